@@ -1,0 +1,33 @@
+import { setImmediate } from "node:timers";
+
+/** The source of time for leases and expiry, so that a test can move it. */
+export interface Clock {
+  /** Milliseconds since 1970. It may jump. */
+  now(): number;
+  /** Milliseconds from an arbitrary start. It never goes back, but may stand still while the machine sleeps. */
+  monotonic(): number;
+}
+
+export const systemClock: Clock = { now: () => Date.now(), monotonic: () => performance.now() };
+
+/** The longest delay that a timer accepts. */
+export const MAX_TIMER_MS = 2 ** 31 - 1;
+
+/** Resolves after `ms`, or at once when `signal` aborts. */
+export function pause(ms: number, signal?: AbortSignal): Promise<void> {
+  return new Promise((resolve) => {
+    if (signal?.aborted) return resolve();
+    const done = (): void => {
+      clearTimeout(timer);
+      signal?.removeEventListener("abort", done);
+      resolve();
+    };
+    const timer = setTimeout(done, Math.min(ms, MAX_TIMER_MS));
+    signal?.addEventListener("abort", done);
+  });
+}
+
+/** Lets sockets and timers have a turn. A long loop of synchronous work calls it between steps. */
+export function nextTurn(): Promise<void> {
+  return new Promise((resolve) => setImmediate(resolve));
+}

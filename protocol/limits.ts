@@ -1,0 +1,57 @@
+export const KiB = 1024;
+export const MiB = 1024 * KiB;
+export const GiB = 1024 * MiB;
+
+/** Every bound on what a client, a proxy or a neighbour may ask for. `docs/configuration.md` explains them. */
+export const LIMITS = {
+  /** One WebSocket message. */
+  frameBytes: 8 * MiB,
+  /** Arrays and objects inside one another in a frame. */
+  nesting: 32,
+  /** JSON values in a frame. */
+  frameValues: 250_000,
+  /** Requests in one batch. */
+  batchLength: 1_000,
+  /** File bytes and listings that the batches under way on one connection may return. */
+  batchResultBytes: 32 * MiB,
+  /** Unanswered requests on one connection, and their size. */
+  requestsInFlight: 4_096,
+  requestBytesInFlight: 96 * MiB,
+  /** Large answers wait while this much is queued for a connection. */
+  sendWindowBytes: 4 * MiB,
+  /** A connection with this much unread is closed. */
+  sendQueueBytes: 64 * MiB,
+  /** Connections to one listener. */
+  connections: 4_096,
+  /** How long a connection may go without showing a token that the listener needs. */
+  helloMs: 10_000,
+  /** How long a connection may ignore WebSocket pings. */
+  idleMs: 300_000,
+  /** File bytes in one read or write. */
+  ioBytes: MiB,
+  fileBytes: 2 ** 44,
+  nameBytes: 255,
+  pathBytes: 4_096,
+  /** Symbolic links followed in one path. */
+  symlinkHops: 40,
+  /** Entries in one page of any listing, and items in one batched call to a server. */
+  pageEntries: 1_000,
+  /** Descriptors of one client. */
+  descriptors: 4_096,
+  /** Copies in a cache. */
+  cacheEntries: 200_000,
+  /** A cache gets one entry for this many bytes of its size, but never fewer than `minCacheEntries`. */
+  cacheBytesPerEntry: 4 * KiB,
+  minCacheEntries: 4_096,
+  unsentEntries: 10_000,
+  /** Paths and directory entries whose attributes a proxy remembers. */
+  knownPaths: 200_000,
+  /** Versions that one proxy keeps pinned on a server. */
+  pins: 4_096,
+  /** Unfinished uploads on a server, and how long an idle one is kept. */
+  stagedUploads: 4_096,
+  stagedIdleMs: 15 * 60_000,
+  /** Paths that a server tracks for one push proxy, and for all. Past that, any change invalidates all it holds. */
+  holdsPerProxy: 250_000,
+  holds: 1_000_000,
+} as const;

@@ -1,0 +1,24 @@
+import assert from "node:assert/strict";
+import { pause } from "../../protocol/clock.ts";
+import { type Errno, LarderError } from "../../protocol/errors.ts";
+
+/** Asserts that `work` fails with `errno`, and returns the error. */
+export async function fails(work: Promise<unknown> | (() => unknown), errno: Errno): Promise<LarderError> {
+  try {
+    await (typeof work === "function" ? work() : work);
+  } catch (error) {
+    if (!(error instanceof LarderError)) throw error;
+    assert.equal(error.errno, errno, `expected ${errno}, got ${error.errno}: ${error.message}`);
+    return error;
+  }
+  assert.fail(`expected ${errno}, but it succeeded`);
+}
+
+/** Waits for a state that has no event of its own. The deadline only keeps a broken test from hanging. */
+export async function until<T>(what: string, probe: () => T | Promise<T>): Promise<NonNullable<T>> {
+  for (const deadline = performance.now() + 30_000; performance.now() < deadline; await pause(5)) {
+    const found = await probe();
+    if (found) return found;
+  }
+  assert.fail(`gave up waiting until ${what}`);
+}
