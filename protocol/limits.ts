@@ -51,6 +51,10 @@ export const LIMITS = {
   /** Unfinished uploads on a server, and how long an idle one is kept. */
   stagedUploads: 4_096,
   stagedIdleMs: 15 * 60_000,
+  /** Separate runs of bytes in one unfinished upload. */
+  stagedRanges: 65_536,
+  /** Memory for the chunk lists that a server remembers. */
+  outlineBytes: 64 * MiB,
   /** Paths that a server tracks for one push proxy, and for all. Past that, any change invalidates all it holds. */
   holdsPerProxy: 250_000,
   holds: 1_000_000,
