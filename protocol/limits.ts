@@ -59,3 +59,30 @@ export const LIMITS = {
   holdsPerProxy: 250_000,
   holds: 1_000_000,
 } as const;
+
+/** The bounds of a server on PostgreSQL and S3. `docs/cluster.md` explains them. */
+export const CLUSTER_LIMITS = {
+  /** A file is cut into objects of this size. It is part of the stored format. */
+  objectBytes: 8 * MiB,
+  /** Memory for objects on their way to the bucket. */
+  uploadBytes: 64 * MiB,
+  /** Requests to the bucket in each direction. */
+  transfers: 32,
+  /** Objects kept on the server's disk for reading. */
+  objectCacheBytes: GiB,
+  objectCacheEntries: 16_384,
+  /** Connections to PostgreSQL for requests. Leases have three more. */
+  connections: 10,
+  /** How long one query, and one request to the bucket, may take. */
+  queryMs: 10_000,
+  transferMs: 30_000,
+  /** No new attempt starts this long after the first. */
+  patienceMs: 8_000,
+  /** How long a server that stalls in a transaction keeps its locks. */
+  stalledMs: 5_000,
+  /** How often garbage is collected, and how long an object must have been unused. */
+  collectMs: 60_000,
+  graceMs: 3_600_000,
+  /** How long a commit's upload id is remembered. */
+  receiptMs: 7 * 86_400_000,
+} as const;
