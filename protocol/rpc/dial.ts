@@ -4,6 +4,7 @@ import { MAX_TIMER_MS } from "../clock.ts";
 import { LarderError } from "../errors.ts";
 import { formatDuration } from "../units.ts";
 import { Connection, type ConnectionOptions } from "./connection.ts";
+import { trustingClient } from "./trust.ts";
 
 export interface DialOptions extends ConnectionOptions {
   token?: string;
@@ -18,7 +19,8 @@ export function dial(address: string, options: DialOptions = {}): Promise<Connec
   return new Promise((resolve, reject) => {
     const url = parseAddress(address);
     if (token !== undefined) checkSecret(token);
-    const socket = new WebSocket(url, { headers: token === undefined ? {} : { authorization: `Bearer ${token}` } });
+    const headers: HeadersInit = token === undefined ? {} : { authorization: `Bearer ${token}` };
+    const socket = new WebSocket(url, { headers, client: trustingClient() });
     const settle = (): void => {
       clearTimeout(timer);
       signal?.removeEventListener("abort", cancel);
