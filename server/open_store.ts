@@ -1,6 +1,6 @@
 import { LarderError } from "../protocol/errors.ts";
 import type { Log } from "../protocol/log.ts";
-import type { ClusterOptions } from "./store/cluster/cluster_store.ts";
+import type { ClusterOptions } from "./store/cluster/options.ts";
 import { DirectoryStore } from "./store/directory/directory_store.ts";
 import type { Retention, Store } from "./store/store.ts";
 

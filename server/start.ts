@@ -1,6 +1,8 @@
 import { Keyring, type Token } from "../protocol/access.ts";
+import { listenerMetrics, metricsRoute } from "../protocol/metrics.ts";
 import { Listener, type ListenOptions } from "../protocol/rpc/listener.ts";
 import { FileService, type FileServiceOptions } from "./file_service.ts";
+import { serverMetrics } from "./metrics.ts";
 import { openStore, type StoreOptions } from "./open_store.ts";
 
 /** What a server serves, to whom, and where. Times are in milliseconds and sizes in bytes. */
@@ -22,7 +24,12 @@ export async function startServer(options: ServerOptions): Promise<RunningServer
   const keyring = new Keyring(options.tokens);
   await using stack = new AsyncDisposableStack();
   const service = new FileService(stack.use(await openStore(options)), options);
-  const listener = new Listener({ doors: { "/": { keyring, accept: service.accept.bind(service) } } }, options);
+  const listener: Listener = new Listener({
+    doors: { "/": { keyring, accept: (connection, caller) => service.accept(connection, caller) } },
+    routes: {
+      "/metrics": metricsRoute(keyring, () => [...listenerMetrics(listener), ...serverMetrics(service.stats())]),
+    },
+  }, options);
   stack.defer(() => listener.close());
   stack.defer(() => service.close());
   const parts = stack.move();

@@ -1,6 +1,6 @@
 import type { Option } from "commander";
 import { LarderError } from "../../protocol/errors.ts";
-import type { ClusterOptions } from "../../server/store/cluster/cluster_store.ts";
+import type { ClusterOptions } from "../../server/store/cluster/options.ts";
 import { flag } from "./flag.ts";
 
 export interface StoreFlags {

@@ -7,7 +7,9 @@ import { LIMITS } from "../limits.ts";
 import { type Log, silentLog } from "../log.ts";
 import { empty } from "../schemas.ts";
 import { Connection, noTraffic, type Traffic } from "./connection.ts";
+import { DISCOVERY_METHODS, DOCUMENT_BYTES, openRpcDocument } from "./discovery.ts";
 import { methodNotFound } from "./dispatcher.ts";
+import type { Route } from "./routes.ts";
 
 /** Where and how to listen. */
 export interface ListenOptions {
@@ -35,9 +37,6 @@ export interface Door {
   /** Called once the caller is admitted, to serve methods on `connection`. */
   accept(connection: Connection, caller: Caller): void;
 }
-
-/** Answers plain HTTP at one URL path. It checks tokens itself. */
-export type Route = (request: Request) => Response | Promise<Response>;
 
 export interface Site {
   /** By URL path. */
@@ -116,7 +115,7 @@ export class Listener {
     if (request.headers.get("upgrade")?.toLowerCase() === "websocket") {
       return door ? this.#upgrade(request, door, address) : refusal(404, "not found");
     }
-    const route = this.#site.routes?.[url.pathname];
+    const route = url.pathname === "/healthz" ? health : this.#site.routes?.[url.pathname];
     if (!route) return door ? refusal(426, "this address speaks JSON-RPC over WebSockets") : refusal(404, "not found");
     return request.method === "GET" || request.method === "HEAD" ? route(request) : refusal(405, "read-only");
   }
@@ -155,6 +154,12 @@ function admit(connection: Connection, door: Door, { grant, address }: Partial<C
     grant = granted;
     clearTimeout(deadline);
     connection.dispatcher.unknownMethod = methodNotFound;
+    connection.serve(DISCOVERY_METHODS, {
+      "rpc.discover": async (_, call) => {
+        await call.reserve(DOCUMENT_BYTES);
+        return openRpcDocument(connection.dispatcher.served);
+      },
+    });
     door.accept(connection, { grant, address });
   };
   connection.dispatcher.unknownMethod = () => new LarderError("EACCES", "a token is needed, and none was given");
@@ -169,6 +174,11 @@ function admit(connection: Connection, door: Door, { grant, address }: Partial<C
     },
   });
   if (grant) enter(grant);
+}
+
+/** It needs no token, so it says no more than that the process is answering. */
+function health(): Response {
+  return new Response("ok\n", { headers: { "cache-control": "no-store" } });
 }
 
 function refusal(status: number, reason: string): Response {
