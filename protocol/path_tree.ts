@@ -51,6 +51,11 @@ export class PathTree<T extends NonNullable<unknown>> {
     return Boolean(this.#find(path)?.children?.size);
   }
 
+  /** The names directly below `path` that have an entry at or below them. */
+  namesBelow(path: string): string[] {
+    return [...this.#find(path)?.children?.keys() ?? []];
+  }
+
   /** The entries at and below `path`, as a snapshot: the caller may change the tree while it goes through them. */
   within(path: string): [string, T][] {
     const found: [string, T][] = [];

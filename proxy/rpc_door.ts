@@ -1,0 +1,137 @@
+import { CLIENT_METHODS, type ClientMethods, type ClientParams } from "../protocol/client_methods.ts";
+import { LarderError, toLarderError } from "../protocol/errors.ts";
+import { KiB, LIMITS } from "../protocol/limits.ts";
+import type { Connection } from "../protocol/rpc/connection.ts";
+import type { Caller } from "../protocol/rpc/listener.ts";
+import type { Handlers } from "../protocol/rpc/methods.ts";
+import type { Attributes, Stat } from "../protocol/schemas.ts";
+import type { Proxy } from "./proxy.ts";
+import type { Client } from "./session/client.ts";
+import { Descriptors, seek } from "./session/descriptors.ts";
+import type { Session } from "./session/session.ts";
+
+/** About the size of a full page of a listing. */
+const PAGE_BYTES = 128 * KiB;
+/** How much of a path an error message repeats. */
+const SHOWN_PATH = 300;
+
+/** Serves the client methods on a connection, as one client of `proxy`. */
+export function serveClient(proxy: Proxy, connection: Connection, { grant }: Caller): void {
+  const client = proxy.connect(grant);
+  const descriptors = new Descriptors();
+  connection.serve(CLIENT_METHODS, {
+    ...descriptorHandlers(client, descriptors),
+    ...pathHandlers(client),
+    "cache.list": ({ cursor }, call) => call.reserve(PAGE_BYTES).then(() => proxy.listCache(grant, cursor)),
+    "unsent.list": ({ cursor }, call) => call.reserve(PAGE_BYTES).then(() => client.unsent.list(cursor)),
+    "unsent.retry": (params) => during("retry", params.id, () => client.unsent.retry(params)),
+    "unsent.discard": ({ id }) => during("discard", id, () => client.unsent.discard(id)).then(nothing),
+    settings: (changes) => proxy.configure(grant, changes),
+    stats: () => proxy.stats(),
+  });
+  // A write that is refused at the door has failed like any other: a pipelined close must not publish around it.
+  connection.dispatcher.onRefusal = (method, params, error) => {
+    const { fd } = (params ?? {}) as { fd?: unknown };
+    if ((method !== "write" && method !== "truncate") || typeof fd !== "number") return;
+    descriptors.use(fd, method, ({ session }) => session.refuseWrite(error)).catch(nothing);
+  };
+  connection.closed.then(() => descriptors.drained()).then(() => client.disconnect());
+}
+
+type DescriptorMethod = "open" | "read" | "write" | "lseek" | "truncate" | "close" | "sync" | "abort";
+
+function descriptorHandlers(client: Client, descriptors: Descriptors): Pick<Handlers<ClientMethods>, DescriptorMethod> {
+  return {
+    open: (params) =>
+      during("open", params.path ?? params.unsent!, async () => {
+        const session = await open(client, params);
+        const { attributes: { version }, size, stale } = session;
+        return { fd: descriptors.add(session), version, size, stale: stale || undefined };
+      }),
+    read: ({ fd, length, offset }, call) =>
+      descriptors.use(fd, "read", async (descriptor) => {
+        const { session } = descriptor;
+        const start = offset ?? descriptor.position;
+        const count = Math.min(length, LIMITS.ioBytes);
+        await call.reserve(Math.max(0, Math.min(count, session.size - start)));
+        const data = await session.read(start, count);
+        if (offset === undefined) descriptor.position += data.length;
+        return { data };
+      }),
+    write: ({ fd, data, offset }) =>
+      descriptors.use(fd, "write", async (descriptor) => {
+        const { session } = descriptor;
+        if (data.length > LIMITS.ioBytes) {
+          const error = new LarderError("EINVAL", `one write may have ${LIMITS.ioBytes} bytes at most`);
+          session.refuseWrite(error);
+          throw error;
+        }
+        await session.write(offset ?? descriptor.position, data);
+        if (offset === undefined) {
+          descriptor.position = session.append ? session.size : descriptor.position + data.length;
+        }
+        return { written: data.length };
+      }),
+    lseek: ({ fd, offset, whence }) =>
+      descriptors.use(fd, "lseek", (descriptor) => ({ position: seek(descriptor, offset, whence) })),
+    truncate: ({ fd, size }) => descriptors.use(fd, "truncate", ({ session }) => session.truncate(size)).then(nothing),
+    close: ({ fd, ...options }) => descriptors.use(fd, "close", ({ session }) => session.close(options)),
+    sync: ({ fd, ...options }) => descriptors.use(fd, "sync", ({ session }) => session.sync(options)),
+    abort: ({ fd }) => descriptors.use(fd, "abort", ({ session }) => session.abort()).then(nothing),
+  };
+}
+
+type PathMethod = Exclude<keyof ClientMethods, DescriptorMethod | `${string}.${string}` | "settings" | "stats">;
+
+function pathHandlers(client: Client): Pick<Handlers<ClientMethods>, PathMethod> {
+  return {
+    unlink: ({ path }) => during("unlink", path, () => client.unlink(path)).then(nothing),
+    mkdir: ({ path, ...options }) => during("mkdir", path, () => client.mkdir(path, options)).then(nothing),
+    rmdir: ({ path }) => during("rmdir", path, () => client.rmdir(path)).then(nothing),
+    rename: ({ from, to, ...options }) =>
+      during("rename", `${from} to ${to}`, () => client.rename(from, to, options)).then(nothing),
+    setattr: ({ path, ...options }) => during("setattr", path, () => client.setattr(path, options)).then(nothing),
+    symlink: ({ path, target }) => during("symlink", path, () => client.symlink(path, target)).then(nothing),
+    readlink: async ({ path }) => ({ target: await during("readlink", path, () => client.readlink(path)) }),
+    stat: async ({ path, ...options }) => {
+      const attributes = await during("stat", path, () => client.stat(path, options));
+      return { ...statOf(attributes), stale: attributes.stale };
+    },
+    list: async ({ path, cursor }, call) => {
+      await call.reserve(PAGE_BYTES);
+      const page = await during("list", path, () => client.list(path, cursor));
+      return { entries: page.entries.map((entry) => ({ name: entry.name, ...statOf(entry) })), cursor: page.cursor };
+    },
+    history: async ({ path, cursor }, call) => {
+      await call.reserve(PAGE_BYTES);
+      return await during("history", path, () => client.history(path, cursor));
+    },
+    restore: async ({ path, version }) => ({
+      version: await during("restore", path, () => client.restore(path, version)),
+    }),
+  };
+}
+
+function open(client: Client, { path, unsent, ...options }: ClientParams<"open">): Promise<Session> {
+  if (unsent === undefined) return client.open(path!, options);
+  if ((options.mode ?? "read") !== "read") throw new LarderError("EINVAL", "an unsent file can only be read");
+  return client.openUnsent(unsent);
+}
+
+/** Names the action and what it was done to in any error. */
+async function during<T>(action: string, subject: string, work: () => T | Promise<T>): Promise<T> {
+  try {
+    return await work();
+  } catch (error) {
+    const shown = subject.length > SHOWN_PATH ? `${subject.slice(0, SHOWN_PATH)}…` : subject || "/";
+    throw toLarderError(error).during(`${action} ${shown.toWellFormed()}`);
+  }
+}
+
+function statOf({ kind, size, version, mtime, permissions }: Attributes): Stat {
+  return { kind, size, version, mtime, permissions };
+}
+
+function nothing(): Record<string, never> {
+  return {};
+}

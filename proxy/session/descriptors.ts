@@ -1,0 +1,56 @@
+import { LarderError, toLarderError } from "../../protocol/errors.ts";
+import { LIMITS } from "../../protocol/limits.ts";
+import type { Session } from "./session.ts";
+import { Turns } from "./turns.ts";
+
+const FIRST_DESCRIPTOR = 3;
+
+/** A session with a position. */
+export interface Descriptor {
+  readonly session: Session;
+  position: number;
+}
+
+/** One connection's numbers for its sessions. Work on each runs in the order in which it was asked for. */
+export class Descriptors {
+  #open = new Map<number, Descriptor & { turns: Turns }>();
+  #next = FIRST_DESCRIPTOR;
+
+  add(session: Session): number {
+    this.#open.set(this.#next, { session, position: 0, turns: new Turns() });
+    return this.#next++;
+  }
+
+  /** Runs `work` in its turn. An error is given `action` and the file's name. */
+  async use<T>(fd: number, action: string, work: (descriptor: Descriptor) => T | Promise<T>): Promise<T> {
+    const descriptor = this.#open.get(fd);
+    const unknown = (): LarderError => new LarderError("EBADF", `${action} ${fd}: no such descriptor`);
+    if (!descriptor) throw unknown();
+    const { session, turns } = descriptor;
+    return await turns.alone(async () => {
+      if (session.closed) throw unknown();
+      try {
+        return await work(descriptor);
+      } catch (error) {
+        throw toLarderError(error).during(`${action} ${session.path ?? session.openedAs}`);
+      } finally {
+        if (session.closed) this.#open.delete(fd);
+      }
+    });
+  }
+
+  /** Resolves when the work asked for so far has been done. */
+  async drained(): Promise<void> {
+    await Promise.all([...this.#open.values()].map(({ turns }) => turns.alone(() => {})));
+  }
+}
+
+/** Moves a descriptor's position. */
+export function seek(descriptor: Descriptor, offset: number, whence: "set" | "cur" | "end"): number {
+  const position = offset + { set: 0, cur: descriptor.position, end: descriptor.session.size }[whence];
+  if (position < 0) throw new LarderError("EINVAL", "that is before the start of the file");
+  if (position > Number.MAX_SAFE_INTEGER - LIMITS.ioBytes) {
+    throw new LarderError("EINVAL", "that position is too large");
+  }
+  return descriptor.position = position;
+}
