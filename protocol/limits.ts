@@ -58,6 +58,8 @@ export const LIMITS = {
   /** Paths that a server tracks for one push proxy, and for all. Past that, any change invalidates all it holds. */
   holdsPerProxy: 250_000,
   holds: 1_000_000,
+  /** File bytes that the REPL puts in one line of `--json`. */
+  replJsonBytes: 64 * MiB,
 } as const;
 
 /** The bounds of a server on PostgreSQL and S3. `docs/cluster.md` explains them. */
@@ -83,6 +85,6 @@ export const CLUSTER_LIMITS = {
   /** How often garbage is collected, and how long an object must have been unused. */
   collectMs: 60_000,
   graceMs: 3_600_000,
-  /** How long a commit's upload id is remembered. */
-  receiptMs: 7 * 86_400_000,
+  /** File bytes that the REPL puts in one line of `--json`. */
+  replJsonBytes: 64 * MiB,
 } as const;
