@@ -32,6 +32,8 @@ export class Attachment {
   readonly url: string;
   /** Whether it ended because the server was silent. */
   fellSilent = false;
+  /** Whether it was ended so that another server would be tried. */
+  isShunned = false;
   #connection: Connection;
   #remote: Remote<ServerMethods>;
   #options: AttachOptions;
@@ -107,6 +109,11 @@ export class Attachment {
 
   close(reason: string): void {
     this.#connection.close(reason);
+  }
+
+  shun(reason: string): void {
+    this.isShunned = true;
+    this.close(reason);
   }
 
   async #timed<K extends keyof ServerMethods>(method: K, params: ServerParams<K>): Promise<ServerResult<K>> {

@@ -85,19 +85,29 @@ export class Link {
 
   /** Runs `work` on a connection, and again on another if that one is lost. `progress` restarts the time-out. */
   async run<T>(work: (attachment: Attachment, progress: () => void) => Promise<T>, retry: Retry): Promise<T> {
+    const { timeout, urls } = this.#options;
     let deadline: number | undefined;
+    let refusalDeadline: number | undefined;
     const progress = (): void => deadline = undefined;
     for (;;) {
       const attachment = this.current ?? await this.#reconnect(retry === "patiently" ? deadline : undefined);
       try {
         return await work(attachment, progress);
       } catch (error) {
-        if (!(error instanceof ConnectionLost)) throw error;
-        deadline ??= performance.now() + this.#options.timeout;
-        const isHopeless = attachment.fellSilent && this.#options.urls.length === 1;
-        if (retry !== "never" && !isHopeless && performance.now() < deadline) continue;
-        const doubt = retry === "never" ? "; the change may or may not have been made" : "";
-        throw new LarderError("EHOSTUNREACH", `the server is unreachable (${error.message})${doubt}`);
+        if (errnoOf(error) !== "EHOSTUNREACH") throw error;
+        deadline ??= performance.now() + timeout;
+        if (error instanceof ConnectionLost) {
+          const isHopeless = attachment.fellSilent && urls.length === 1;
+          if (retry !== "never" && !isHopeless && performance.now() < deadline) continue;
+          const doubt = retry === "never" ? "; the change may or may not have been made" : "";
+          throw new LarderError("EHOSTUNREACH", `the server is unreachable (${error.message})${doubt}`);
+        }
+        // The server answers but can't serve: it is stopping, or has lost its store. Another may do better.
+        if (urls.length > 1) attachment.shun(messageOf(error));
+        refusalDeadline ??= deadline;
+        const mayRepeat = retry === "patiently" || (retry === "quickly" && urls.length > 1);
+        if (!mayRepeat || performance.now() + RESUME_MS >= refusalDeadline) throw error;
+        await pause(RESUME_MS, this.#stop.signal);
       }
     }
   }
@@ -136,8 +146,9 @@ export class Link {
         log("info", "connected to the server", { url: attachment.url });
         reported = undefined;
         await this.#follow(attachment);
-        urls = this.#options.urls.toSorted((a, b) => Number(a === attachment.url) - Number(b === attachment.url));
-        if (!attachment.fellSilent) urls = this.#options.urls;
+        // One that would only fail again goes to the back. Otherwise the order of preference holds.
+        const isSuspect = attachment.fellSilent || attachment.isShunned;
+        urls = isSuspect ? [...urls.filter((url) => url !== attachment.url), attachment.url] : this.#options.urls;
         if (performance.now() - started > LAST_BACKOFF_MS) backoff = FIRST_BACKOFF_MS;
       } else if (reported !== this.#failure.message && !this.#stop.signal.aborted) {
         reported = this.#failure.message;
