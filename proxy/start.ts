@@ -1,7 +1,9 @@
 import { Keyring, type Token } from "../protocol/access.ts";
+import { listenerMetrics } from "../protocol/metrics.ts";
 import { Listener, type ListenOptions } from "../protocol/rpc/listener.ts";
 import { Proxy, type ProxyOptions } from "./proxy.ts";
 import { serveClient } from "./rpc_door.ts";
+import { type StatusOptions, StatusSite } from "./status/status_site.ts";
 
 export interface ProxyListenOptions extends ListenOptions {
   /** With none, every client may do everything. */
@@ -16,12 +18,19 @@ export interface RunningProxy extends AsyncDisposable {
   close(): Promise<void>;
 }
 
-/** Serves clients of a proxy that is already open. */
-export function listenProxy(proxy: Proxy, options: ProxyListenOptions): Listener {
+/** Serves clients of a proxy that is already open, and its status page. */
+export function listenProxy(proxy: Proxy, options: ProxyListenOptions & Pick<StatusOptions, "neighbours">): Listener {
   const keyring = new Keyring(options.tokens);
-  return new Listener({
+  const { neighbours } = options;
+  using starting = new DisposableStack();
+  const status = starting.use(new StatusSite(proxy, { keyring, neighbours, metrics: () => listenerMetrics(listener) }));
+  const listener: Listener = new Listener({
     doors: { "/": { keyring, accept: (connection, caller) => serveClient(proxy, connection, caller) } },
+    routes: status.routes,
+    closed: () => status[Symbol.dispose](),
   }, options);
+  starting.move();
+  return listener;
 }
 
 /** Starts a proxy in this process. It does not wait for its server, and connects whenever that is there. */

@@ -42,6 +42,8 @@ export interface Site {
   /** By URL path. */
   doors: Record<string, Door>;
   routes?: Record<string, Route>;
+  /** Called when the listener closes. */
+  closed?(): void;
 }
 
 export const HELLO_METHODS = {
@@ -100,6 +102,7 @@ export class Listener {
   async close(): Promise<void> {
     for (const connection of this.#connections) connection.close("it is shutting down");
     this.#stop.abort();
+    this.#site.closed?.();
     await this.#http.finished;
   }
 
