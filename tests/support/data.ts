@@ -1,3 +1,4 @@
+import { Buffer } from "node:buffer";
 import { createCipheriv, createHash } from "node:crypto";
 
 export const encode = (text: string) => new TextEncoder().encode(text);
@@ -18,4 +19,9 @@ export function randomInts(seed: number) {
     mixed = Math.imul(mixed ^ (mixed >>> 13), 0xc2b2ae35);
     return Math.floor(((mixed ^ (mixed >>> 16)) >>> 0) / 2 ** 32 * bound);
   };
+}
+
+/** `bytes` with `removed` of them at `offset` replaced by `inserted`. */
+export function spliced(bytes: Uint8Array, offset: number, removed: number, inserted: Uint8Array): Uint8Array {
+  return new Uint8Array(Buffer.concat([bytes.subarray(0, offset), inserted, bytes.subarray(offset + removed)]));
 }

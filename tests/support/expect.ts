@@ -1,4 +1,5 @@
 import assert from "node:assert/strict";
+import { Buffer } from "node:buffer";
 import { pause } from "../../protocol/clock.ts";
 import { type Errno, LarderError } from "../../protocol/errors.ts";
 
@@ -21,4 +22,15 @@ export async function until<T>(what: string, probe: () => T | Promise<T>): Promi
     if (found) return found;
   }
   assert.fail(`gave up waiting until ${what}`);
+}
+
+/** Asserts that two runs of bytes are the same, without printing megabytes if they are not. */
+export function sameBytes(actual: Uint8Array, expected: Uint8Array) {
+  assert.equal(actual.length, expected.length, "the lengths differ");
+  if (Buffer.compare(actual, expected) === 0) return;
+  assert.fail(`the bytes differ, first at offset ${actual.findIndex((byte, at) => byte !== expected[at])}`);
+}
+
+export function below(actual: number, bound: number, what = "the count") {
+  assert.ok(actual < bound, `${what} is ${actual}, and should be below ${bound}`);
 }
