@@ -85,6 +85,4 @@ export const CLUSTER_LIMITS = {
   /** How often garbage is collected, and how long an object must have been unused. */
   collectMs: 60_000,
   graceMs: 3_600_000,
-  /** File bytes that the REPL puts in one line of `--json`. */
-  replJsonBytes: 64 * MiB,
 } as const;
