@@ -2,6 +2,7 @@ import { CommanderError } from "commander";
 import { errnoOf, messageOf } from "../protocol/errors.ts";
 import { addCheck } from "./check.ts";
 import { printable } from "./logger.ts";
+import { addMount } from "./mount.ts";
 import { newProgram } from "./program.ts";
 import { addProxy } from "./proxy.ts";
 import { addRepl } from "./repl.ts";
@@ -9,7 +10,7 @@ import { addServer } from "./server.ts";
 import { addStart } from "./start.ts";
 
 // A command's file imports its parts only when it runs, so that each command starts quickly.
-const COMMANDS = [addStart, addServer, addProxy, addRepl, addCheck];
+const COMMANDS = [addStart, addServer, addProxy, addMount, addRepl, addCheck];
 
 const FAILED = 1;
 const WRONG_USAGE = 2;

@@ -1,0 +1,134 @@
+import { type LarderError, toLarderError } from "../../protocol/errors.ts";
+import type { Attributes } from "../../protocol/schemas.ts";
+import type { OpenFile } from "../file_system.ts";
+
+export type AttributeChanges = Partial<Pick<Attributes, "mtime" | "permissions">>;
+
+/** The one session that all programs with a node open read and write through. */
+export class SharedFile {
+  /** Open file descriptions, and how many of them may write. */
+  handles = 0;
+  writers = 0;
+  #session: OpenFile;
+  #writable: boolean;
+  /** To be set by the next commit. It is replaced, never changed, so that a commit can tell whether it took them all. */
+  #pending?: AttributeChanges;
+  /** The latest commit, which closes of duplicates share when nothing was written between them. */
+  #commit?: { of: AttributeChanges; done: Promise<unknown> };
+  #created: boolean;
+  #written = false;
+  #failure?: LarderError;
+
+  /** `created` says that a program has just made the file, so that it counts as being written until it is closed. */
+  constructor(session: OpenFile, { writable, created = false }: { writable: boolean; created?: boolean }) {
+    this.#session = session;
+    this.#writable = writable;
+    this.#created = created && writable;
+    if (session.dirty) this.#touch();
+  }
+
+  /** Where a commit would go. */
+  get path(): string | undefined {
+    return this.#session.path;
+  }
+
+  get writable(): boolean {
+    return this.#writable;
+  }
+
+  /** Whether this mount's view of the file is ahead of the server's. */
+  get unpublished(): boolean {
+    return this.#pending !== undefined;
+  }
+
+  /** Whether changes of attributes should wait for the close, which is still to come. */
+  get beingWritten(): boolean {
+    return this.#created || this.unpublished;
+  }
+
+  /** Whether it was only created or truncated, which is how a shell begins a redirection. */
+  get awaitsContent(): boolean {
+    return this.unpublished && !this.#written;
+  }
+
+  /** Whether the server has yet to hear of the file at all. */
+  get unborn(): boolean {
+    return this.#session.attributes.version === 0;
+  }
+
+  /** Whether a failed commit has ended the session. */
+  get failed(): boolean {
+    return this.#failure !== undefined;
+  }
+
+  /** The published attributes with this mount's changes laid over them. */
+  over(published: Attributes): Attributes {
+    return this.#writable ? { ...published, ...this.#pending, size: this.#session.size } : published;
+  }
+
+  /** Moves the readers over to a writable session of the same version. */
+  async upgrade(session: OpenFile): Promise<void> {
+    const reading = this.#session;
+    this.#session = session;
+    this.#writable = true;
+    if (session.dirty) this.#touch();
+    await reading.abort();
+  }
+
+  read(offset: number, length: number): Promise<Uint8Array> {
+    return this.#live().read(offset, length);
+  }
+
+  /** With no offset, it appends. */
+  write(offset: number | undefined, data: Uint8Array): Promise<void> {
+    const session = this.#live();
+    this.#written = true;
+    this.#touch();
+    return session.write(offset ?? session.size, data);
+  }
+
+  truncate(size: number): Promise<void> {
+    const session = this.#live();
+    this.#touch();
+    return session.truncate(size);
+  }
+
+  setAtCommit(changes: AttributeChanges): void {
+    this.#pending = { ...this.#pending, ...changes };
+  }
+
+  /** Commits what is unpublished, and passes the new attributes to `published` before the file counts as clean. */
+  async publish(published: (attributes: Attributes) => void): Promise<void> {
+    const session = this.#live();
+    const pending = this.#pending;
+    this.#created = false;
+    if (!pending) return;
+    if (this.#commit?.of !== pending) this.#commit = { of: pending, done: session.sync(pending) };
+    try {
+      await this.#commit.done;
+    } catch (error) {
+      this.#commit = undefined;
+      if (session.closed) this.#failure ??= toLarderError(error);
+      throw this.#failure ?? error;
+    }
+    published(session.attributes);
+    if (this.#pending !== pending) return;
+    this.#pending = undefined;
+    this.#written = false;
+  }
+
+  /** Drops whatever is unpublished. */
+  async end(): Promise<void> {
+    if (!this.#session.closed) await this.#session.abort();
+  }
+
+  /** The commit carries the time of the last write, so `stat` gives the same before the close and after it. */
+  #touch(): void {
+    this.setAtCommit({ mtime: Date.now() });
+  }
+
+  #live(): OpenFile {
+    if (this.#failure) throw this.#failure;
+    return this.#session;
+  }
+}
