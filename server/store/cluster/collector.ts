@@ -1,0 +1,122 @@
+import { LIMITS } from "../../../protocol/limits.ts";
+import type { Retention } from "../store.ts";
+import type { Backend } from "./backend.ts";
+import { isBrokenReference, LOCK_CLASS, LOCKS, type Sql } from "./database.ts";
+import { keyOf } from "./objects.ts";
+
+/** Rows in one step, so that no transaction is long. */
+const BATCH = LIMITS.pageEntries;
+const PARALLEL_DELETES = 8;
+
+// Every server runs these, and any may be killed at any point. Each step is one transaction, and each query reads
+// an index of the rows that are due, so its cost doesn't grow with the store.
+
+/** Drops the past versions that are too old, then the oldest until the rest fit. */
+export async function pruneHistory({ database }: Backend, retention: Retention): Promise<void> {
+  await repeat(() => database.transaction((sql) => pruneSome(sql, retention)));
+}
+
+/** Deletes the objects that no version refers to and no server is using, and the records that have expired. */
+export async function collectGarbage(backend: Backend): Promise<void> {
+  const { database, limits } = backend;
+  await repeat(() => database.run(dropRecords));
+  await repeat(() => database.run((sql) => condemnObjects(sql, limits.graceMs)));
+  await repeat(() => deleteGarbage(backend));
+}
+
+/** Runs a step until it says that there is no more to do. */
+async function repeat(step: () => Promise<boolean>): Promise<void> {
+  for (let more = true; more;) {
+    // A broken reference means that a change has just taken up one of the rows. The next attempt will see that.
+    more = await step().catch((error) => isBrokenReference(error) || Promise.reject(error));
+  }
+}
+
+async function pruneSome(sql: Sql, { historyAge, historySize }: Retention): Promise<boolean> {
+  await sql`select pg_advisory_xact_lock(${LOCK_CLASS}, ${LOCKS.pruning})`;
+  // The total is kept here and not by each commit, which would make all commits queue for one row.
+  const [{ total, counted }] = await sql<{ total: number; counted: number }[]>`
+    with counted as (
+      update larder.versions set counted = true
+      where version = any(array(
+        select version from larder.versions where retired is not null and not counted order by version limit ${BATCH}
+      ))
+      returning size
+    )
+    select history_bytes + (select coalesce(sum(size), 0)::bigint from counted) as total,
+      (select count(*) from counted) as counted
+    from larder.store`;
+  const youngest = total > historySize ? 0 : Math.min(historyAge, Date.now());
+  const oldest = await sql<{ version: number; size: number; age: number }[]>`
+    select version, size, (extract(epoch from clock_timestamp() - retired) * 1000)::double precision as age
+    from larder.versions where counted and retired <= now() - ${youngest} * interval '1ms'
+    order by retired limit ${BATCH}`;
+  let kept = total;
+  const dropped: number[] = [];
+  for (const { version, size, age } of oldest) {
+    if (age < historyAge && kept <= historySize) break;
+    dropped.push(version);
+    kept -= size;
+  }
+  if (dropped.length > 0) await dropVersions(sql, dropped);
+  await sql`update larder.store set history_bytes = ${kept} where history_bytes <> ${kept}`;
+  return counted === BATCH || dropped.length === BATCH;
+}
+
+/** Drops past versions, and the ghosts that stood only for them. The grace period of their objects starts now. */
+async function dropVersions(sql: Sql, versions: number[]): Promise<void> {
+  await sql`
+    with freed as (delete from larder.pieces where version = any(${versions}::bigint[]) returning object)
+    update larder.objects set used = clock_timestamp() where name = any(array(select object from freed))`;
+  let nodes = await sql<{ id: number }[]>`
+    delete from larder.versions where version = any(${versions}::bigint[]) returning node as id`;
+  while (nodes.length > 0) {
+    nodes = await sql<{ id: number }[]>`
+      delete from larder.nodes ghost
+      where id = any(${nodes.map(({ id }) => id)}::bigint[]) and kind is null
+        and (select true from larder.versions where node = ghost.id limit 1) is null
+        and (select true from larder.nodes where parent = ghost.id limit 1) is null
+      returning parent as id`;
+  }
+}
+
+/** If a commit takes up one of these objects meanwhile, the foreign key of its piece makes one of the two fail. */
+async function condemnObjects(sql: Sql, graceMs: number): Promise<boolean> {
+  const [{ due }] = await sql<{ due: number }[]>`
+    with due as (
+      select name, (select true from larder.pieces where object = name limit 1) as needed
+      from larder.objects where used < now() - ${graceMs} * interval '1ms'
+      order by used limit ${BATCH} for update skip locked
+    ), spared as (
+      update larder.objects set used = null where name = any(array(select name from due where needed))
+    ), condemned as (
+      delete from larder.objects where name = any(array(select name from due where needed is null)) returning name
+    ), listed as (
+      insert into larder.garbage select name from condemned
+    )
+    select count(*) as due from due`;
+  return due === BATCH;
+}
+
+/** Two collectors may delete the same object, which is harmless: its name is never used again. */
+async function deleteGarbage({ database, bucket }: Backend): Promise<boolean> {
+  const rows = await database.run((sql) => sql<{ name: string }[]>`select name from larder.garbage limit ${BATCH}`);
+  // Each starts at a place of its own, so that they mostly share the work.
+  const start = Math.floor(Math.random() * rows.length);
+  const names = [...rows.slice(start), ...rows.slice(0, start)].slice(0, BATCH / 10).map(({ name }) => name);
+  for (let next = 0; next < names.length; next += PARALLEL_DELETES) {
+    await Promise.all(names.slice(next, next + PARALLEL_DELETES).map((name) => bucket.delete(keyOf(name))));
+  }
+  if (names.length > 0) await database.run((sql) => sql`delete from larder.garbage where name = any(${names}::text[])`);
+  return rows.length > names.length;
+}
+
+async function dropRecords(sql: Sql): Promise<boolean> {
+  await sql`delete from larder.lessors where covered_until < clock_timestamp()`;
+  // A server that enrols again invalidates everything, so it doesn't need its old notices.
+  await sql`delete from larder.notices where lessor not in (select id from larder.lessors)`;
+  const { count } = await sql`
+    delete from larder.receipts
+    where id = any(array(select id from larder.receipts where expires < now() limit ${BATCH} for update skip locked))`;
+  return count === BATCH;
+}
