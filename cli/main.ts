@@ -1,6 +1,8 @@
 import { CommanderError } from "commander";
 import { errnoOf, messageOf } from "../protocol/errors.ts";
 import { addCheck } from "./check.ts";
+import { addExport } from "./export.ts";
+import { addImport } from "./import.ts";
 import { printable } from "./logger.ts";
 import { addMount } from "./mount.ts";
 import { newProgram } from "./program.ts";
@@ -10,7 +12,7 @@ import { addServer } from "./server.ts";
 import { addStart } from "./start.ts";
 
 // A command's file imports its parts only when it runs, so that each command starts quickly.
-const COMMANDS = [addStart, addServer, addProxy, addMount, addRepl, addCheck];
+const COMMANDS = [addStart, addServer, addProxy, addMount, addRepl, addCheck, addImport, addExport];
 
 const FAILED = 1;
 const WRONG_USAGE = 2;
