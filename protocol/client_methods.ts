@@ -105,7 +105,15 @@ export const CLIENT_METHODS = {
   },
   close: { summary: "Publishes the descriptor's writes, if any, and closes it.", params: publish, result: published },
   sync: { summary: "Publishes the descriptor's writes and keeps it open.", params: publish, result: published },
-  abort: { summary: "Closes a descriptor and drops its unpublished writes.", params: params({ fd }), result: empty },
+  abort: {
+    summary: "Closes a descriptor and drops its unpublished writes.",
+    params: params({
+      fd,
+      /** Also stops a close or sync that was sent before, unless its commit has left. That one gives ECANCELED. */
+      interrupt: z.boolean().optional(),
+    }),
+    result: empty,
+  },
   unlink: { summary: "Deletes a file or a symbolic link.", params: params({ path }), result: empty },
   mkdir: {
     summary: "Makes a directory.",

@@ -15,6 +15,8 @@ import { type Lineage, planUpload } from "./transfer/upload_plan.ts";
 export interface PublishRequest extends Asker {
   ifVersion?: number;
   lineage?: Lineage;
+  /** Whether the client no longer wants these bytes published, or kept. */
+  isInterrupted?: () => boolean;
   /** For a second try, which may go to another path or store than the entry's own. */
   retry?: { path: string; store: string };
 }
@@ -57,6 +59,12 @@ export class Publisher {
       return await this.#commit(entry, hash, request);
     } catch (thrown) {
       const error = toLarderError(thrown);
+      if (error.errno === "ECANCELED" && request.isInterrupted?.()) {
+        await settledHash;
+        cache.unsent.remove(entry);
+        entry.blob.delete();
+        throw error;
+      }
       if (errnoOf(error) !== "EACCES") await view.doubt([request.retry?.path ?? entry.path], request.client);
       await cache.unsent.keep(entry, { reason: `${error.errno}: ${error.message}`, hash: await settledHash });
       throw new LarderError(error.errno, `${messageOf(error)}; the bytes are kept as unsent file ${entry.id}`, {
@@ -81,8 +89,12 @@ export class Publisher {
     const upload = `${entry.id}-${hashBytes(path).slice(0, 16)}`;
     let question!: Question;
     let hash!: string;
+    const checkWanted = (): void => {
+      // Once a commit has been sent it may have taken effect, and only its answer can tell.
+      if (question === undefined && request.isInterrupted?.()) throw new LarderError("ECANCELED");
+    };
     const { version, overwrote, facts } = await this.#uploader.send(upload, {
-      ...{ store, content: blob, delta, isResumed: request.retry !== undefined },
+      ...{ store, content: blob, delta, checkWanted, isResumed: request.retry !== undefined },
       hash: hashing.then((value) => hash = value),
       commit: (attachment, parts) =>
         attachment.call("store.commit", {
@@ -105,7 +117,7 @@ export class Publisher {
     const copy = cache.copies.add(blob, label, { isOld: !isCurrent });
     cache.unsent.remove(entry);
     const reader = downloads.readerOf(copy);
-    await view.learnChange(question, facts, { own: 1, cause: request.client });
+    await view.learnChange(question, facts, { own: 1, asked: [path], cause: request.client });
     return { version, overwrote, path: fact.path, attributes, reader };
   }
 }

@@ -77,7 +77,10 @@ function descriptorHandlers(client: Client, descriptors: Descriptors): Pick<Hand
     truncate: ({ fd, size }) => descriptors.use(fd, "truncate", ({ session }) => session.truncate(size)).then(nothing),
     close: ({ fd, ...options }) => descriptors.use(fd, "close", ({ session }) => session.close(options)),
     sync: ({ fd, ...options }) => descriptors.use(fd, "sync", ({ session }) => session.sync(options)),
-    abort: ({ fd }) => descriptors.use(fd, "abort", ({ session }) => session.abort()).then(nothing),
+    abort: ({ fd, interrupt }) => {
+      if (interrupt) descriptors.interrupt(fd);
+      return descriptors.use(fd, "abort", ({ session }) => session.abort()).then(nothing);
+    },
   };
 }
 

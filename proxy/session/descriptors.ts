@@ -39,6 +39,11 @@ export class Descriptors {
     });
   }
 
+  /** Acts out of turn, since what it stops is ahead of it. */
+  interrupt(fd: number): void {
+    this.#open.get(fd)?.session.interrupt();
+  }
+
   /** Resolves when the work asked for so far has been done. */
   async drained(): Promise<void> {
     await Promise.all([...this.#open.values()].map(({ turns }) => turns.alone(() => {})));

@@ -58,6 +58,7 @@ export class Session implements OpenFile {
   /** The size of the private copy while its commit is under way. */
   #sending?: number;
   #failedWrite?: LarderError;
+  #isInterrupted = false;
   #turns = new Turns();
 
   /** Takes over the reader, unless it throws. */
@@ -133,6 +134,11 @@ export class Session implements OpenFile {
 
   close(options: PublishOptions = {}): Promise<Published> {
     return this.#turns.alone(() => this.#guarded(() => this.#publish(options, { ends: true })));
+  }
+
+  /** Makes an upload that is under way, or yet to start, fail with ECANCELED and drop its bytes. */
+  interrupt(): void {
+    this.#isInterrupted = true;
   }
 
   abort(): Promise<void> {
@@ -235,6 +241,7 @@ export class Session implements OpenFile {
       const { version, overwrote, attributes, reader } = await origin.publisher.publish(entry, {
         ...{ ...asker, ifVersion },
         lineage: { base, changed },
+        isInterrupted: () => this.#isInterrupted,
       });
       this.attributes = attributes;
       this.#reader = reader;

@@ -22,6 +22,8 @@ export interface Upload {
   delta?: Delta;
   /** Whether the server may have part of it already. */
   isResumed: boolean;
+  /** Called before each message. It throws to stop the upload. */
+  checkWanted(): void;
   /** Sends the commit with these last parts. */
   commit(attachment: Attachment, parts: Part[]): Promise<ServerResult<"store.commit">>;
 }
@@ -85,6 +87,12 @@ export class Uploader {
       const full = last;
       last = batch;
       if (!full) continue;
+      try {
+        upload.checkWanted();
+      } catch (error) {
+        failure ??= error;
+        break;
+      }
       const stage = (): Promise<unknown> => attachment.call("store.stage", { upload: id, size, parts: partsOf(full) });
       const { done } = await this.#link.up.start(full.weight, async () => failure ?? await stage());
       const settled: Promise<void> = done.then(upload.progress, (error) => {
@@ -96,6 +104,7 @@ export class Uploader {
     try {
       await upload.hash;
       if (failure) throw failure;
+      upload.checkWanted();
       // It goes out behind the stages without waiting for their answers, which saves a round trip.
       return await this.#commits.run(last?.weight ?? 0, () => upload.commit(attachment, last ? partsOf(last) : []));
     } catch (error) {
