@@ -106,13 +106,16 @@ export class Namespace {
         if (method === "store.rename") this.#options.copies.rename(this.#options.origin, facts[0].path, facts[1].path);
         asker.changed?.(facts);
         const own = method === "store.setattr" ? 0 : paths.length;
-        await this.#view.learnChange(question, facts, { own, cause: asker.client });
+        await this.#view.learnChange(question, facts, { own, asked: paths, cause: asker.client });
         return answer;
       }, method === "store.setattr" ? "quickly" : "never");
     } catch (error) {
-      if (wasSent && this.#view.freshness.mode === "pull" && errnoOf(error) !== "EACCES") {
+      // The server tells a push proxy of a change that failed halfway, but not of one whose answer is unusable.
+      const isUnexplained = !(error instanceof LarderError) || error.errno === "EPROTO" || error.errno === "EIO";
+      if (wasSent && isUnexplained) await this.#view.doubt([""], asker.client);
+      else if (wasSent && this.#view.freshness.mode === "pull" && errnoOf(error) !== "EACCES") {
         await this.#view.doubt(paths, asker.client);
-      } else if (wasSent && errnoOf(error) === "EIO") await this.#view.doubt([""], asker.client);
+      }
       throw error;
     }
   }

@@ -65,6 +65,9 @@ export class Changes {
       throw error;
     }
     const changes = result.facts.map(({ path }, index): Change => ({ path, tree: index < paths.length && !isShallow }));
+    // Where a link has just been redirected, a holder that has yet to confirm that knows the name by its old target.
+    const detours = paths.filter((path, index) => path !== result.facts[index]?.path);
+    changes.push(...detours.map((path) => ({ path, tree: !isShallow })));
     try {
       await this.#leases.publish(changes, scope.holder);
     } catch (error) {

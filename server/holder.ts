@@ -1,5 +1,6 @@
 import type { Grant } from "../protocol/access.ts";
 import { MAX_TIMER_MS } from "../protocol/clock.ts";
+import { LIMITS } from "../protocol/limits.ts";
 import type { Log } from "../protocol/log.ts";
 import { isWithin } from "../protocol/paths.ts";
 import type { Connection } from "../protocol/rpc/connection.ts";
@@ -80,7 +81,7 @@ export class Holder {
     this.#writers.add(resolve);
     this.#context.counts.invalidations++;
     this.connection.remote(HOLDER_METHODS)
-      .call("holder.invalidate", { changes: visibleTo(this.caller.grant, hit.changes) })
+      .call("holder.invalidate", { changes: sendable(this.caller.grant, hit.changes) })
       .then(() => {
         hit.confirm();
         this.#unconfirmed.delete(invalidation);
@@ -114,8 +115,8 @@ export class Holder {
   }
 }
 
-/** Replaces the changes outside a grant, whose paths its proxy may not learn, with one of all that it can see. */
-function visibleTo({ prefix }: Grant, changes: Change[]): Change[] {
+/** Replaces changes that are too many for a frame, or that lie outside the grant, with one of all that it can see. */
+function sendable({ prefix }: Grant, changes: Change[]): Change[] {
   const isVisible = ({ path, tree }: Change): boolean => isWithin(path, prefix) || (path === "" && tree);
-  return changes.every(isVisible) ? changes : [{ path: prefix, tree: true }];
+  return changes.length <= LIMITS.pageEntries && changes.every(isVisible) ? changes : [{ path: prefix, tree: true }];
 }

@@ -3,6 +3,7 @@ import type { Clock } from "../../protocol/clock.ts";
 import { messageOf } from "../../protocol/errors.ts";
 import { LIMITS } from "../../protocol/limits.ts";
 import type { Log } from "../../protocol/log.ts";
+import { joinPath, parentOf } from "../../protocol/paths.ts";
 import type { Change, Mode, Ttr } from "../../protocol/schemas.ts";
 import type { Attachment } from "../attachment.ts";
 import type { Copies } from "../cache/copies.ts";
@@ -119,8 +120,15 @@ export class Keeper implements LinkEvents {
   }
 
   #checkSoon(changes: Change[]): void {
+    const { origin, copies } = this.#options;
     for (const { path, tree } of changes) {
-      if (tree || this.#options.copies.current(this.#options.origin, path)) this.#due.add(path);
+      if (tree || copies.current(origin, path)) this.#due.add(path);
+    }
+    // A listing goes with any change in it, and it may be all that vouched for the copies of the other files there.
+    for (const directory of new Set(changes.flatMap(({ path }) => [path, parentOf(path)]))) {
+      if (!this.#view.hasListing(directory)) continue;
+      const paths = copies.namesBelow(origin, directory).map((name) => joinPath(directory, name));
+      for (const path of paths) if (copies.current(origin, path)) this.#due.add(path);
     }
     if (this.#due.size === 0 || !this.#attachment) return;
     this.#timer ??= setTimeout(() => {

@@ -5,6 +5,8 @@ import { type Freshness, type Moment, momentOf, since } from "./freshness.ts";
 /** The proxy gives up a lease this much sooner than the server counts it, for clocks that run at different rates. */
 const DRIFT = 0.01;
 const RENEWALS_PER_LEASE = 3;
+/** A server whose leases are shorter than any round trip, or that gives none, is not flooded with requests for one. */
+const SHORTEST_RENEWAL_MS = 50;
 /** How long a stop waits for the server to confirm that the lease has ended. */
 const FAREWELL_MS = 500;
 
@@ -42,7 +44,7 @@ export class Push implements Freshness {
     this.#attachment = attachment;
     const renewals = this.#renewals = setInterval(
       () => this.#renew(attachment).catch(() => {/* Then the lease runs out, which is safe. */}),
-      Math.min(attachment.terms.lease / RENEWALS_PER_LEASE, MAX_TIMER_MS),
+      Math.min(Math.max(SHORTEST_RENEWAL_MS, attachment.terms.lease / RENEWALS_PER_LEASE), MAX_TIMER_MS),
     );
     attachment.closed.then(() => clearInterval(renewals));
     await this.#renew(attachment);

@@ -1,7 +1,7 @@
 import type { Clock } from "../../protocol/clock.ts";
 import { messageOf } from "../../protocol/errors.ts";
 import type { Log } from "../../protocol/log.ts";
-import { joinPath } from "../../protocol/paths.ts";
+import { joinPath, parentOf } from "../../protocol/paths.ts";
 import type { Change, Entry } from "../../protocol/schemas.ts";
 import type { Fact, Lookup } from "../../protocol/server_methods.ts";
 import type { Copies } from "../cache/copies.ts";
@@ -27,6 +27,14 @@ export interface ViewOptions {
   copies: Copies;
   clock: Clock;
   log: Log;
+}
+
+export interface OwnChange {
+  /** How many of the facts are about names that were replaced. The rest are only about attributes. */
+  own: number;
+  /** The paths as they were sent, in the order of the facts. */
+  asked?: string[];
+  cause?: FileSystem;
 }
 
 type Listener = Parameters<Coherence["subscribe"]>[0];
@@ -81,8 +89,7 @@ export class View implements Coherence {
   learn(question: Question, lookup: Lookup, request?: { path: string; follow: boolean }): void {
     if (!this.isUntouched(question, lookup.path)) return;
     this.#reconcile(question, lookup);
-    // No invalidation tells pull that something has gone: this answer is all that it gets.
-    if (this.freshness.mode === "pull" && !lookup.attributes) this.#known.forget({ path: lookup.path, tree: true });
+    if (this.freshness.mode === "pull") this.#forgetContradicted(lookup, request);
     if (!this.#mayRemember(question, lookup)) return;
     this.#known.record(lookup, question.asked);
     if (request && request.path !== lookup.path && question.position === this.#log.position) {
@@ -110,11 +117,11 @@ export class View implements Coherence {
     if (isWhole && question.hold && this.freshness.mode === "push") this.#known.recordListing(listing, question.asked);
   }
 
-  /**
-   * Takes in a change that this proxy made. Its first `own` facts are about its own paths; the rest, and all of them
-   * for `own` 0, only about attributes. The promise is that of `announce`.
-   */
-  learnChange(question: Question, facts: Fact[], { own, cause }: { own: number; cause?: FileSystem }): Promise<void> {
+  /** Takes in a change that this proxy made. The promise is that of `announce`. */
+  learnChange(question: Question, facts: Fact[], { own, asked = [], cause }: OwnChange): Promise<void> {
+    if (this.freshness.mode === "pull") {
+      for (const [index, path] of asked.entries()) if (path !== facts[index].path) this.#forgetDetour(path);
+    }
     const current = facts.filter(({ path }) => this.isUntouched(question, path));
     const changes = facts.map(({ path }, index) => ({ path, tree: index < own }));
     for (const change of changes) this.#forgetOwn(change);
@@ -128,7 +135,7 @@ export class View implements Coherence {
 
   /** Stops relying on paths at which this proxy's own change failed: it may have happened, or have met a surprise. */
   doubt(paths: string[], cause?: FileSystem): Promise<void> {
-    const changes = paths.map((path) => ({ path, tree: true }));
+    const changes = paths.flatMap((path) => [{ path, tree: true }, { path: parentOf(path), tree: false }]);
     for (const change of changes) this.#forgetOwn(change);
     return this.announce(changes, cause);
   }
@@ -161,20 +168,28 @@ export class View implements Coherence {
   /** Tells the listeners not to rely on something. It never rejects. */
   async announce(changes: Change[], cause?: FileSystem): Promise<void> {
     if (this.#listeners.size === 0) return;
-    for (
-      const result of await Promise.allSettled([...this.#listeners].map(async (hear) => await hear(changes, cause)))
-    ) {
-      if (result.status === "rejected") {
-        this.#options.log("error", "a listener failed", {
-          error: messageOf(result.reason),
-        });
-      }
+    const results = await Promise.allSettled([...this.#listeners].map(async (hear) => await hear(changes, cause)));
+    for (const result of results) {
+      if (result.status === "fulfilled") continue;
+      this.#options.log("error", "a listener failed", { error: messageOf(result.reason) });
     }
   }
 
   #forgetOwn(change: Change): void {
     this.#log.add(change);
     this.#known.forgetOwn(change);
+  }
+
+  /** No invalidation tells pull that a name has gone, or has become a link: an answer is all that it gets. */
+  #forgetContradicted({ path, attributes }: Lookup, request?: { path: string }): void {
+    if (!attributes) this.#known.forget({ path, tree: true });
+    if (request && request.path !== path) this.#forgetDetour(request.path);
+  }
+
+  /** `path` has turned out to lead through a link, so what was known of it as a file or a directory is outdated. */
+  #forgetDetour(path: string): void {
+    const known = this.#known.recall(path, false)?.lookup;
+    if (known?.path === path && known.attributes?.kind !== "symlink") this.#known.forget({ path, tree: true });
   }
 
   /** Pull remembers only what exists, so that a new file is found at once even when nothing ever expires. */
