@@ -7,9 +7,11 @@ const SWITCH_WORDS = new Map([
   ...["0", "false", "no", "off"].map((word) => [word, false] as const),
 ]);
 
+type Environment = (variable: string) => string | undefined;
+
 /** The `larder` program, with no commands yet. It throws where commander would exit. */
-export function newProgram(): Command {
-  return new LarderCommand("larder")
+export function newProgram(environment: Environment = (variable) => Deno.env.get(variable)): Command {
+  return new LarderCommand("larder", environment)
     .description("A caching file system for slow links.")
     .version(manifest.version)
     .exitOverride()
@@ -18,7 +20,7 @@ export function newProgram(): Command {
 }
 
 /** The environment variable that stands for a flag. */
-export function variableOf(option: Option): string {
+function variableOf(option: Option): string {
   return `LARDER_${option.name().replace(/^no-/, "").replaceAll("-", "_").toUpperCase()}`;
 }
 
@@ -27,15 +29,22 @@ export function variableOf(option: Option): string {
  * `LARDER_OPEN=false` as true, and has no lists.
  */
 class LarderCommand extends Command {
+  #environment: Environment;
+
+  constructor(name: string | undefined, environment: Environment) {
+    super(name);
+    this.#environment = environment;
+  }
+
   override createCommand(name?: string): Command {
-    return new LarderCommand(name);
+    return new LarderCommand(name, this.#environment);
   }
 
   override parseOptions(args: string[]): ParseOptionsResult {
     const parsed = super.parseOptions(args);
     for (const option of this.parent ? this.options : []) {
       const key = option.attributeName();
-      const text = Deno.env.get(variableOf(option));
+      const text = this.#environment(variableOf(option));
       if (!text || this.getOptionValueSource(key) === "cli") continue;
       try {
         this.setOptionValueWithSource(key, valueOf(option, text), "env");

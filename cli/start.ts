@@ -7,6 +7,7 @@ import { type LogFlags, logFlags, logOf } from "./flags/log_flags.ts";
 import { type CacheFlags, cacheFlags, cacheOptionsOf } from "./flags/proxy_flags.ts";
 import { type ReplFlags, replFlags } from "./flags/repl_flags.ts";
 import { type ServerFlags, serverFlags, serverOptionsOf } from "./flags/server_flags.ts";
+import { printable } from "./logger.ts";
 import { firstSignal, statusOf } from "./service.ts";
 
 type StartFlags = ServerFlags & Partial<CacheFlags> & Omit<CacheFlags, "cacheDir"> & ListenFlags & LogFlags & ReplFlags;
@@ -23,7 +24,7 @@ export function addStart(program: Command): void {
   ).action(run);
 }
 
-async function run(directory: string | undefined, flags: StartFlags): Promise<void> {
+async function run(directory: string | undefined, flags: StartFlags, command: Command): Promise<void> {
   const { commands, json } = flags;
   const log = logOf(flags);
   const listen = listenOptionsOf(flags);
@@ -49,7 +50,9 @@ async function run(directory: string | undefined, flags: StartFlags): Promise<vo
   });
   // A script's output is its own, unless a port was asked for.
   const isInteractive = commands === undefined && Deno.stdin.isTerminal();
-  if (isInteractive || listen.port !== 0) console.log("%s", `larder serving ${root}, listening on ${proxy.url}`);
+  if (isInteractive || command.getOptionValueSource("port") !== "default") {
+    console.log("%s", `larder serving ${printable(root)}, listening on ${proxy.url}`);
+  }
   const repl = runRepl({ proxy: proxy.url, token: secret, commands, json });
   Deno.exitCode = await Promise.race([repl, signalled.then(statusOf)]);
 }
