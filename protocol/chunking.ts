@@ -75,7 +75,9 @@ export class Outline {
 
   /** One record for each chunk of the group at `index`. */
   chunksOf(index: number): Uint8Array {
-    if (!(index >= 0 && index < this.#starts.length - 1)) throw new LarderError("EINVAL", `there is no group ${index}`);
+    if (!(index in this.#starts && index + 1 in this.#starts)) {
+      throw new LarderError("EINVAL", `there is no group ${index}`);
+    }
     return this.#chunks.subarray(this.#starts[index], this.#starts[index + 1]);
   }
 }

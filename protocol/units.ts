@@ -27,12 +27,16 @@ export function parseDuration(text: string): number {
 
 export function formatSize(bytes: number): string {
   let power = 0;
-  while (bytes >= 1024 ** (power + 1) && power < SIZE_PREFIXES.length) power++;
-  if (power === 0) return `${Math.round(bytes)} B`;
-  return `${Number((bytes / 1024 ** power).toFixed(1))} ${SIZE_PREFIXES[power - 1].toUpperCase()}iB`;
+  const rounded = (): number => Number((bytes / 1024 ** power).toFixed(power === 0 ? 0 : 1));
+  while (rounded() >= 1024 && power < SIZE_PREFIXES.length) power++;
+  if (power === 0) return `${rounded()} B`;
+  return `${rounded()} ${SIZE_PREFIXES[power - 1].toUpperCase()}iB`;
 }
 
 export function formatDuration(ms: number): string {
-  const [unit, length] = Object.entries(DURATION_UNITS).findLast(([, length]) => ms >= length) ?? ["ms", 1];
-  return `${Number((ms / length).toFixed(unit === "ms" ? 0 : 1))}${unit}`;
+  let shown = { count: Math.round(ms), unit: "ms" };
+  for (const [unit, length] of Object.entries(DURATION_UNITS).slice(1)) {
+    if (shown.count * DURATION_UNITS[shown.unit] >= length) shown = { count: Number((ms / length).toFixed(1)), unit };
+  }
+  return `${shown.count}${shown.unit}`;
 }
