@@ -51,7 +51,7 @@ export class Publisher {
     const { cache, view } = this.#options;
     entry.sending = true;
     const hash = hashSource(entry.blob);
-    const settledHash = hash.catch(() => undefined);
+    const vouching = hash.then((value) => void (entry.hash ?? cache.unsent.vouch(entry, value)), () => {});
     try {
       if (entry.hash !== undefined && entry.hash !== await hash) {
         throw new LarderError("EIO", "the unsent file was damaged in the cache");
@@ -60,13 +60,14 @@ export class Publisher {
     } catch (thrown) {
       const error = toLarderError(thrown);
       if (error.errno === "ECANCELED" && request.isInterrupted?.()) {
-        await settledHash;
+        await vouching;
         cache.unsent.remove(entry);
         entry.blob.delete();
         throw error;
       }
       if (errnoOf(error) !== "EACCES") await view.doubt([request.retry?.path ?? entry.path], request.client);
-      await cache.unsent.keep(entry, { reason: `${error.errno}: ${error.message}`, hash: await settledHash });
+      await vouching;
+      await cache.unsent.keep(entry, `${error.errno}: ${error.message}`);
       throw new LarderError(error.errno, `${messageOf(error)}; the bytes are kept as unsent file ${entry.id}`, {
         cause: error.cause,
       });
@@ -113,7 +114,10 @@ export class Publisher {
       ...isCurrent ? fact.attributes! : { kind: "file", mtime: mtime ?? question.asked.wall, permissions: 0o644 },
       ...{ version, size: blob.size, hash },
     };
-    const label = { origin, store, path: fact.path, attributes, checkedAt: question.asked.wall };
+    // A reader may have been shown the version before this one while the commit was under way. It doesn't know better.
+    const rival = cache.copies.current(origin, fact.path)?.label;
+    const replacedAt = rival?.store === store && rival.attributes.version < version ? rival.checkedAt : 0;
+    const label = { origin, store, path: fact.path, attributes, checkedAt: Math.max(question.asked.wall, replacedAt) };
     const copy = cache.copies.add(blob, label, { isOld: !isCurrent });
     cache.unsent.remove(entry);
     const reader = downloads.readerOf(copy);

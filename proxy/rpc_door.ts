@@ -2,6 +2,7 @@ import { CLIENT_METHODS, type ClientMethods, type ClientParams } from "../protoc
 import { LarderError, toLarderError } from "../protocol/errors.ts";
 import { KiB, LIMITS } from "../protocol/limits.ts";
 import type { Connection } from "../protocol/rpc/connection.ts";
+import type { RefusalListener } from "../protocol/rpc/dispatcher.ts";
 import type { Caller } from "../protocol/rpc/listener.ts";
 import type { Handlers } from "../protocol/rpc/methods.ts";
 import type { Attributes, Stat } from "../protocol/schemas.ts";
@@ -29,13 +30,21 @@ export function serveClient(proxy: Proxy, connection: Connection, { grant }: Cal
     settings: (changes) => proxy.configure(grant, changes),
     stats: () => proxy.stats(),
   });
-  // A write that is refused at the door has failed like any other: a pipelined close must not publish around it.
-  connection.dispatcher.onRefusal = (method, params, error) => {
-    const { fd } = (params ?? {}) as { fd?: unknown };
-    if ((method !== "write" && method !== "truncate") || typeof fd !== "number") return;
-    descriptors.use(fd, method, ({ session }) => session.refuseWrite(error)).catch(nothing);
-  };
+  connection.dispatcher.onRefusal = refusalListener(descriptors);
   connection.closed.then(() => descriptors.drained()).then(() => client.disconnect());
+}
+
+/** A request that is refused at the door leaves a gap in a pipeline, and a close must not publish around it. */
+function refusalListener(descriptors: Descriptors): RefusalListener {
+  return (method, params, error) => {
+    const { fd, offset } = (params ?? {}) as { fd?: unknown; offset?: unknown };
+    if (typeof fd !== "number") return;
+    if (method === "write" || method === "truncate") {
+      descriptors.use(fd, method, ({ session }) => session.refuseWrite(error)).catch(nothing);
+    } else if (error.errno === "EAGAIN" && (method === "lseek" || (method === "read" && offset === undefined))) {
+      descriptors.use(fd, method, (descriptor) => descriptor.isAdrift = true).catch(nothing);
+    }
+  };
 }
 
 type DescriptorMethod = "open" | "read" | "write" | "lseek" | "truncate" | "close" | "sync" | "abort";
@@ -53,7 +62,10 @@ function descriptorHandlers(client: Client, descriptors: Descriptors): Pick<Hand
         const { session } = descriptor;
         const start = offset ?? descriptor.position;
         const count = Math.min(length, LIMITS.ioBytes);
-        await call.reserve(Math.max(0, Math.min(count, session.size - start)));
+        await call.reserve(Math.max(0, Math.min(count, session.size - start))).catch((error) => {
+          if (offset === undefined) descriptor.isAdrift = true;
+          throw error;
+        });
         const data = await session.read(start, count);
         if (offset === undefined) descriptor.position += data.length;
         return { data };
@@ -61,10 +73,14 @@ function descriptorHandlers(client: Client, descriptors: Descriptors): Pick<Hand
     write: ({ fd, data, offset }) =>
       descriptors.use(fd, "write", async (descriptor) => {
         const { session } = descriptor;
-        if (data.length > LIMITS.ioBytes) {
-          const error = new LarderError("EINVAL", `one write may have ${LIMITS.ioBytes} bytes at most`);
+        const refuse = (reason: string): never => {
+          const error = new LarderError("EINVAL", reason);
           session.refuseWrite(error);
           throw error;
+        };
+        if (data.length > LIMITS.ioBytes) refuse(`one write may have ${LIMITS.ioBytes} bytes at most`);
+        if (descriptor.isAdrift && offset === undefined && !session.append) {
+          refuse("an earlier read or seek was turned away, so the position is in doubt; seek first");
         }
         await session.write(offset ?? descriptor.position, data);
         if (offset === undefined) {

@@ -36,7 +36,6 @@ export class Dispatcher {
       },
     });
     this.#server.mapErrorToJSONRPCErrorResponse = errorResponse;
-    this.#server.handleMethodNotFound = () => Promise.reject(this.unknownMethod());
   }
 
   /** The schemas of every method served so far. */
@@ -59,11 +58,9 @@ export class Dispatcher {
   async dispatch(request: unknown, bytes: number, call: Call): Promise<JSONRPCResponse | null> {
     if (!isRequest(request)) {
       const id = typeof request === "object" && request !== null && "id" in request ? request.id : null;
-      return createJSONRPCErrorResponse(
-        isJSONRPCID(id) ? id : null,
-        JSONRPCErrorCode.InvalidRequest,
-        "Invalid Request",
-      );
+      const error = new LarderError("EPROTO", "Invalid Request", { code: JSONRPCErrorCode.InvalidRequest });
+      this.refuse(request, error);
+      return errorResponse(isJSONRPCID(id) ? id : null, error);
     }
     if (this.#running >= LIMITS.requestsInFlight || this.#runningBytes + bytes > LIMITS.requestBytesInFlight) {
       const bounds = `${LIMITS.requestsInFlight} requests or ${LIMITS.requestBytesInFlight} bytes`;
@@ -74,7 +71,9 @@ export class Dispatcher {
     this.#running++;
     this.#runningBytes += bytes;
     try {
-      return await this.#server.receive(request, call);
+      // The library keeps its methods in a plain object, where it would also find `constructor` and its like.
+      if (Object.hasOwn(this.#served, request.method)) return await this.#server.receive(request, call);
+      return request.id === undefined ? null : errorResponse(request.id, this.unknownMethod());
     } finally {
       this.#running--;
       this.#runningBytes -= bytes;
@@ -83,7 +82,8 @@ export class Dispatcher {
 
   /** Reports a request that will not be served. */
   refuse(request: unknown, error: LarderError): void {
-    if (isRequest(request)) this.#refused(request.method, request.params, error);
+    const { method, params } = (request ?? {}) as Record<string, unknown>;
+    if (typeof method === "string") this.#refused(method, params, error);
   }
 
   #refused(method: string, params: unknown, error: LarderError): LarderError {

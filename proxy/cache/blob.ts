@@ -101,13 +101,19 @@ export class Blob implements ByteSource {
     this.#size = size;
   }
 
-  /** Takes the content of `source`, which has the same size. The kernel copies it, or shares its blocks. */
-  async copyFrom(source: Blob): Promise<void> {
+  /**
+   * Takes the content of `source`, which has the same size. The kernel copies it, or shares its blocks. False if
+   * another program has deleted or resized its file.
+   */
+  async copyFrom(source: Blob): Promise<boolean> {
+    if (!source.isIntact()) return false;
     this.rest();
     for (;;) {
       try {
-        return await Deno.copyFile(source.#path, this.#path);
+        await Deno.copyFile(source.#path, this.#path);
+        return this.isIntact();
       } catch (error) {
+        if (errnoOf(error) === "ENOENT") return false;
         if (errnoOf(error) !== "ENOSPC" || !this.#ledger.relieve()) throw error;
       }
     }

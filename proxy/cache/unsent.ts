@@ -21,7 +21,7 @@ export interface Unsent extends Parcel {
   /** Ids rise with time, so they order the list. */
   id: string;
   reason: string;
-  /** Known once the first upload has failed. */
+  /** Known once the first upload has read it through. */
   hash?: string;
   /** Whether an upload is under way. */
   sending: boolean;
@@ -79,19 +79,19 @@ export class UnsentList {
     const id = Date.now().toString(36) + crypto.getRandomValues(new Uint8Array(5)).toHex();
     const entry = { ...parcel, id, reason: INTERRUPTED, sending: true, readers: 0 };
     this.#entries.set(id, entry);
-    try {
-      this.#write(entry);
-    } catch (error) {
-      // On a full disk the upload is the best hope for these bytes, so it goes ahead.
-      this.#log("warn", "an upload could not be recorded", { path: parcel.path, error: messageOf(error) });
-    }
+    this.#tryToWrite(entry);
     return entry;
   }
 
+  /** Records an entry's hash. Its bytes are not flushed yet, so a retry after a power cut needs it to trust them. */
+  vouch(entry: Unsent, hash: string): void {
+    entry.hash = hash;
+    this.#tryToWrite(entry);
+  }
+
   /** Keeps an entry whose upload failed, and makes it survive a power cut. */
-  async keep(entry: Unsent, { reason, hash }: { reason: string; hash?: string }): Promise<void> {
+  async keep(entry: Unsent, reason: string): Promise<void> {
     entry.reason = reason;
-    entry.hash ??= hash;
     try {
       await Promise.all([entry.blob.flush(), flushPath(this.#directory)]);
       this.#write(entry);
@@ -111,6 +111,15 @@ export class UnsentList {
       this.#index.unsent.delete(entry.id);
     } catch (error) {
       this.#log("warn", "an unsent file's record could not be deleted", { id: entry.id, error: messageOf(error) });
+    }
+  }
+
+  /** On a full disk the upload is the best hope for these bytes, so it goes ahead. */
+  #tryToWrite(entry: Unsent): void {
+    try {
+      this.#write(entry);
+    } catch (error) {
+      this.#log("warn", "an upload could not be recorded", { path: entry.path, error: messageOf(error) });
     }
   }
 

@@ -51,12 +51,15 @@ export class Client implements FileSystem {
   }
 
   open(path: string, options: OpenOptions = {}): Promise<Session> {
-    return this.#admit(() => this.#open(path, options));
+    const admit = (): Promise<Session> => this.#admit(() => this.#open(path, options));
+    if ((options.mode ?? "read") === "read") return admit();
+    // A rename or unlink that overtook a writer's open would miss its session, and the close would undo it.
+    return this.#gate.pass(() => [normalisePath(path)], admit, { isShared: true });
   }
 
   /** Opens an unsent file for reading. */
   openUnsent(id: string): Promise<Session> {
-    return this.#admit(() => Promise.resolve(this.unsent.open(id)), { isDetached: true });
+    return this.#admit(() => this.unsent.open(id), { isDetached: true });
   }
 
   async stat(path: string, { follow = true }: { follow?: boolean } = {}): Promise<Attributes & { stale?: boolean }> {
@@ -132,18 +135,17 @@ export class Client implements FileSystem {
 
   async disconnect(): Promise<void> {
     this.#isGone = true;
-    await Promise.allSettled([...this.#sessions].map((session) => session.abort()));
-    await this.unsent.settled();
+    await Promise.allSettled([this.unsent.close(), ...[...this.#sessions].map((session) => session.abort())]);
     this.#context.disconnected(this);
   }
 
   /** Starts a session within the limit on descriptors. */
-  async #admit(find: () => Promise<SessionStart>, { isDetached = false } = {}): Promise<Session> {
+  async #admit(find: () => SessionStart | Promise<SessionStart>, { isDetached = false } = {}): Promise<Session> {
     if (this.#sessions.size + this.#opening >= LIMITS.descriptors) {
       throw new LarderError("EMFILE", `a client may have ${LIMITS.descriptors} files open`);
     }
     this.#opening++;
-    const start = await find().finally(() => this.#opening--);
+    const start = await Promise.try(find).finally(() => this.#opening--);
     try {
       if (this.#isGone) throw new LarderError("ECANCELED", "the client has disconnected");
       const { origin, cache, clock } = this.#context;
@@ -206,6 +208,7 @@ export class Client implements FileSystem {
   }
 
   #checked(spelled: string, intent: Intent): string {
+    if (this.#isGone) throw new LarderError("ECANCELED", "the client has disconnected");
     const path = normalisePath(spelled);
     demand(this.grant, intent, path);
     return path;

@@ -9,6 +9,8 @@ const FIRST_DESCRIPTOR = 3;
 export interface Descriptor {
   readonly session: Session;
   position: number;
+  /** Set when a request that would have moved the position was turned away, until a seek gives it a new one. */
+  isAdrift?: boolean;
 }
 
 /** One connection's numbers for its sessions. Work on each runs in the order in which it was asked for. */
@@ -57,5 +59,6 @@ export function seek(descriptor: Descriptor, offset: number, whence: "set" | "cu
   if (position > Number.MAX_SAFE_INTEGER - LIMITS.ioBytes) {
     throw new LarderError("EINVAL", "that position is too large");
   }
+  if (whence !== "cur") descriptor.isAdrift = false;
   return descriptor.position = position;
 }

@@ -42,13 +42,12 @@ export async function duplicate(
 ): Promise<Blob> {
   const blob = space.allocate(length);
   try {
-    if (source instanceof Blob && length === source.size && length > COPY_AT_ONCE_BYTES) await blob.copyFrom(source);
-    else {
-      let offset = 0;
-      for await (const piece of piecesOf(source, 0, length)) {
-        blob.write(offset, piece);
-        offset += piece.length;
-      }
+    const isWholeBlob = source instanceof Blob && length === source.size && length > COPY_AT_ONCE_BYTES;
+    if (isWholeBlob && await blob.copyFrom(source)) return blob;
+    let offset = 0;
+    for await (const piece of piecesOf(source, 0, length)) {
+      blob.write(offset, piece);
+      offset += piece.length;
     }
     return blob;
   } catch (error) {

@@ -14,6 +14,7 @@ export class UnsentFiles {
   #list: UnsentList;
   #asker: Asker;
   #retries = new Set<Promise<unknown>>();
+  #closed = false;
 
   constructor({ origin, list, asker }: { origin: Origin; list: UnsentList; asker: Asker }) {
     this.#origin = origin;
@@ -69,8 +70,9 @@ export class UnsentFiles {
     entry.blob.delete();
   }
 
-  /** Resolves when this client's retries have ended. */
-  async settled(): Promise<void> {
+  /** Waits for this client's retries, and refuses more: the cache may be another process's in a moment. */
+  async close(): Promise<void> {
+    this.#closed = true;
     await Promise.allSettled(this.#retries);
   }
 
@@ -79,6 +81,7 @@ export class UnsentFiles {
   }
 
   #find(id: string): Unsent {
+    if (this.#closed) throw new LarderError("ECANCELED", "the client has disconnected");
     const entry = this.#list.get(id);
     if (!entry || !this.#maySee(entry)) throw new LarderError("ENOENT", "no such unsent file");
     if (entry.sending) throw new LarderError("EBUSY", "it is being sent");
