@@ -34,7 +34,7 @@ export class Link {
     const url = parseAddress(address);
     const link = new Link(url, await dial(url, { token }));
     try {
-      await link.call("settings", {});
+      await link.call("stats", {});
       return link;
     } catch (error) {
       link.close();

@@ -19,7 +19,7 @@ export function escapeText(text: string): string {
 
 /** Spells `text` so that it is safe to show, and reads back as one word of a command. */
 export function quote(text: string): string {
-  const isPlain = /^(?![-#$'“”„‘’])[^\s";\\]+$/.test(text) && escapeText(text) === text;
+  const isPlain = /^(?![-#$='“”„‘’])[^\s";\\]+$/.test(text) && escapeText(text) === text;
   return isPlain ? text : `"${escapeText(text.replace(/["\\]/g, "\\$&"))}"`;
 }
 
