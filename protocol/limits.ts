@@ -60,6 +60,15 @@ export const LIMITS = {
   holds: 1_000_000,
   /** File bytes that the REPL puts in one line of `--json`. */
   replJsonBytes: 64 * MiB,
+  /** Versions in a root's history, however small they are. */
+  historyEntries: 1_000_000,
+  /** Names that a server keeps sorted, for listings. */
+  listedNames: 1_000_000,
+  /** Directories of a root that are checked for outside edits, and how many of them the system is asked to watch. */
+  trackedDirectories: 100_000,
+  watchedDirectories: 8_192,
+  /** Paths that a server remembers having reported as missing. */
+  trackedMisses: 100_000,
 } as const;
 
 /** The bounds of a server on PostgreSQL and S3. `docs/cluster.md` explains them. */
@@ -85,4 +94,31 @@ export const CLUSTER_LIMITS = {
   /** How often garbage is collected, and how long an object must have been unused. */
   collectMs: 60_000,
   graceMs: 3_600_000,
+} as const;
+
+/** The bounds of a mesh. `docs/mesh.md` explains them. */
+export const MESH_LIMITS = {
+  nameChars: 200,
+  patternChars: 1_024,
+  /** Links that a flood crosses, at most and by default. */
+  hops: 32,
+  defaultHops: 16,
+  /** Replies to one query, and their size as JSON. */
+  replies: 1_000,
+  replyBytes: MiB,
+  /** Ids of floods that a member remembers. */
+  seenIds: 65_536,
+  neighbours: 64,
+  /** Other members' stores that a member stays connected to. */
+  origins: 256,
+  /** How long a search for files may take, and one for the holders of a version or for an origin. */
+  findMs: 3_000,
+  locateMs: 1_000,
+  /** Holders that one download tries, and how long it waits for one before it compares it with the origin. */
+  suppliers: 4,
+  patienceMs: 2_000,
+  /** How long a holder that was slow or wrong is passed over. */
+  shunMs: 60_000,
+  /** Blocks that a member serves or relays at once on one connection. More wait their turn. */
+  blocksInFlight: 256,
 } as const;
