@@ -22,7 +22,7 @@ export function pause(ms: number, signal?: AbortSignal): Promise<void> {
       signal?.removeEventListener("abort", done);
       resolve();
     };
-    const timer = setTimeout(done, Math.min(ms, MAX_TIMER_MS));
+    const timer = setTimeout(done, Math.min(Math.max(0, ms), MAX_TIMER_MS));
     signal?.addEventListener("abort", done);
   });
 }
