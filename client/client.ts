@@ -1,5 +1,13 @@
 import { PROXY_PORT } from "../protocol/address.ts";
-import type { CacheEntry, ProxyStats, Published, Settings, UnsentEntry } from "../protocol/client_methods.ts";
+import type {
+  CacheEntry,
+  ClientResult,
+  Hit,
+  ProxyStats,
+  Published,
+  Settings,
+  UnsentEntry,
+} from "../protocol/client_methods.ts";
 import { LarderError } from "../protocol/errors.ts";
 import type { Mode, PastVersion, Stat, Ttr } from "../protocol/schemas.ts";
 import { FileHandle, type PublishOptions } from "./file_handle.ts";
@@ -154,6 +162,19 @@ export class Client implements AsyncDisposable {
   /** The copies in the proxy's cache. */
   async *listCache(): AsyncGenerator<CacheEntry> {
     for await (const page of pagesOf((cursor) => this.#link.call("cache.list", { cursor }))) yield* page.entries;
+  }
+
+  /**
+   * Masters and valid copies whose name matches a glob, or whose path does if that has a slash, at the members of
+   * the mesh within `ttl` links. With `truncated` there may be more. Open a hit by its `path` and `origin`.
+   */
+  find(pattern: string, options: { ttl?: number } = {}): Promise<{ hits: Hit[]; truncated?: boolean }> {
+    return this.#link.call("find", { ...options, pattern });
+  }
+
+  /** The proxy's name in its mesh, its neighbours, and what has passed between them. */
+  peers(): Promise<ClientResult<"peers">> {
+    return this.#link.call("peers", {});
   }
 
   /** The proxy's freshness settings, after changing those given. A `ttr` of null goes back to the server's. */

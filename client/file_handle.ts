@@ -32,7 +32,7 @@ export class FileHandle implements AsyncDisposable {
   #last: Promise<unknown> = Promise.resolve();
   #ended = false;
   #closedByStream?: Promise<Published>;
-  #readable?: ReadableStream<Uint8Array>;
+  #readable?: ReadableStream<Uint8Array<ArrayBuffer>>;
   #writable?: WritableStream<Uint8Array | string>;
 
   constructor(link: Link, opened: ClientResult<"open"> & { readOnly: boolean }) {
@@ -51,7 +51,7 @@ export class FileHandle implements AsyncDisposable {
   }
 
   /** The bytes from the position to the end. It reads ahead. Its end or its cancelling closes a read-only file. */
-  get readable(): ReadableStream<Uint8Array> {
+  get readable(): ReadableStream<Uint8Array<ArrayBuffer>> {
     if (this.#readable) return this.#readable;
     const pieces = readPieces(this.#link, this.#fd);
     const release = async (): Promise<void> => {
@@ -65,7 +65,7 @@ export class FileHandle implements AsyncDisposable {
           await release();
           throw error;
         });
-        if (!next.done) return controller.enqueue(next.value);
+        if (!next.done) return controller.enqueue(next.value as Uint8Array<ArrayBuffer>);
         await release();
         controller.close();
       },

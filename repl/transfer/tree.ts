@@ -28,7 +28,7 @@ export interface Transfer {
 /** One direction of copying. */
 export interface Copier {
   /** What the user named, and where it goes. */
-  top(): Promise<Item>;
+  top(transfer: Transfer): Promise<Item>;
   childrenOf(directory: Item, transfer: Transfer): Promise<Item[]>;
   /** Makes the directory, or accepts one that is there. It stays writable until `finishDirectory`. */
   makeDirectory(directory: Item, transfer: Transfer): Promise<void>;
@@ -51,7 +51,7 @@ export async function copyTree(copier: Copier, { client, output }: Workspace, si
   const { levels, leaves } = await scan(copier, transfer);
   progress.expect(leaves.reduce((sum, { size }) => sum + size, 0));
   // Open files can't be evicted, so those in flight must leave room in a small cache.
-  const cacheSize = await client.stats().then(({ cache }) => cache.limit, () => Infinity);
+  const cacheSize = (await client.stats()).cache.limit;
   const budget = new Budget(Math.min(BYTES_IN_FLIGHT, cacheSize / 4));
   const copied = { files: 0, directories: levels.flat().length, links: 0 };
   try {
@@ -84,7 +84,7 @@ export async function copyTree(copier: Copier, { client, output }: Workspace, si
 async function scan(copier: Copier, transfer: Transfer): Promise<{ levels: Item[][]; leaves: Item[] }> {
   const levels: Item[][] = [];
   const leaves: Item[] = [];
-  for (let found = [await copier.top()]; found.length > 0;) {
+  for (let found = [await copier.top(transfer)]; found.length > 0;) {
     const level = found.filter(({ kind }) => kind === "directory");
     for (const item of found) if (item.kind !== "directory") leaves.push(item);
     if (level.length > 0) levels.push(level);
@@ -93,7 +93,6 @@ async function scan(copier: Copier, transfer: Transfer): Promise<{ levels: Item[
     await overlap(level, async (item) => void children.push(await copier.childrenOf(item, transfer)), transfer.signal);
     found = children.flat();
   }
-  transfer.progress.note = undefined;
   return { levels, leaves };
 }
 

@@ -24,7 +24,7 @@ export class Upload implements Copier {
   #existing = new Map<string, Stat>();
   /** A remote directory that the content is merged into. It keeps its attributes. */
   #merged?: string;
-  #filling = 0;
+  #publishedBytes = 0;
 
   constructor(workspace: Workspace, { from, to }: { from: string; to: string }) {
     this.#workspace = workspace;
@@ -33,7 +33,8 @@ export class Upload implements Copier {
     this.#to = to;
   }
 
-  async top(): Promise<Item> {
+  async top({ progress }: Transfer): Promise<Item> {
+    progress.gauge = await this.#gauge();
     const from = this.#from;
     const info = await locally(from, () => Deno.statSync(from));
     const name = lastNameOf(from, LOCAL_SEPARATOR);
@@ -81,16 +82,17 @@ export class Upload implements Copier {
     }
   }
 
-  async copyFile({ from, to, permissions, mtime }: Item, transfer: Transfer): Promise<void> {
+  async copyFile({ from, to, size, permissions, mtime }: Item, transfer: Transfer): Promise<void> {
     const existing = this.#existing.get(to);
     using source = await locally(from, () => Deno.open(from));
     // An open would follow the link, and overwrite a file that is no part of the tree.
     if (existing?.kind === "symlink") await this.#client.unlink(to);
     const options = { permissions, mtime, signal: transfer.signal };
-    const published = await this.#client.writeFile(to, this.#piecesOf(source, { from, ...transfer }), options)
+    const published = await this.#client.writeFile(to, piecesOf(source, { from, ...transfer }), options)
       .catch(async (error: unknown) => {
         throw transfer.signal.aborted ? error : new AdvisedError(error, await unsentAdvice(error, this.#workspace));
       });
+    this.#publishedBytes += size;
     transfer.warn(overwriteWarnings(published, to, this.#workspace));
     if (existing?.kind === "file" && existing.permissions !== permissions) {
       await this.#client.setattr(to, { permissions });
@@ -109,18 +111,16 @@ export class Upload implements Copier {
     if (to !== this.#merged) await this.#client.setattr(to, { permissions, mtime });
   }
 
-  async *#piecesOf(source: Deno.FsFile, { from, progress }: Transfer & { from: string }): AsyncGenerator<Uint8Array> {
-    this.#filling++;
-    progress.note = undefined;
-    try {
-      const buffer = new Uint8Array(READ_BYTES);
-      for (let count; (count = await locally(from, () => source.read(buffer))) !== null;) {
-        yield buffer.slice(0, count);
-        progress.advance(count);
-      }
-    } finally {
-      if (--this.#filling === 0) progress.note = "sending to the server";
-    }
+  /**
+   * A close says nothing until it is done, so the bar goes by what the proxy has sent to its server, taken for base64.
+   * Deltas and compression make that too low, so the bar then jumps ahead as each file is published.
+   */
+  async #gauge(): Promise<() => Promise<number>> {
+    const before = (await this.#client.stats()).bytesSent;
+    return async () => {
+      const sent = (await this.#client.stats()).bytesSent - before;
+      return Math.max(this.#publishedBytes, sent < READ_BYTES ? 0 : sent * 3 / 4);
+    };
   }
 
   #find(path: string): Promise<Stat | undefined> {
@@ -138,4 +138,15 @@ function describe(info: Deno.FileInfo): Omit<Item, "from" | "to"> {
     mtime: info.mtime?.getTime() ?? Date.now(),
     permissions: (info.mode ?? (info.isDirectory ? 0o755 : 0o644)) & 0o777,
   };
+}
+
+async function* piecesOf(
+  source: Deno.FsFile,
+  { from, progress }: Transfer & { from: string },
+): AsyncGenerator<Uint8Array> {
+  const buffer = new Uint8Array(READ_BYTES);
+  for (let count; (count = await locally(from, () => source.read(buffer))) !== null;) {
+    progress.advance(count);
+    yield buffer.slice(0, count);
+  }
 }
