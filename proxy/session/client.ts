@@ -8,6 +8,7 @@ import type { Attributes, Entry } from "../../protocol/schemas.ts";
 import type { Fact, Lookup } from "../../protocol/server_methods.ts";
 import type { Cache } from "../cache/cache.ts";
 import type { FileSystem, OpenOptions } from "../file_system.ts";
+import type { Mesh } from "../mesh/mesh.ts";
 import { type Asker, demandFound } from "../namespace.ts";
 import type { Origin } from "../origin.ts";
 import { PathGate } from "./path_gate.ts";
@@ -18,12 +19,16 @@ import { UnsentFiles } from "./unsent_files.ts";
 export interface ClientContext {
   /** The proxy's own server. */
   origin: Origin;
+  mesh: Mesh;
   cache: Cache;
   clock: Clock;
   /** The proxy's name, for history. */
   name?: string;
   disconnected(client: Client): void;
 }
+
+/** `origin` is given for another member's file. */
+type Start = SessionStart & { origin?: Origin };
 
 /** One client of a proxy: checks its paths against its grant, and keeps its sessions in step with its own changes. */
 export class Client implements FileSystem {
@@ -43,7 +48,7 @@ export class Client implements FileSystem {
     this.#origin = context.origin;
     const by = [grant.name, context.name].filter(Boolean).join("@").slice(0, 200) || undefined;
     this.#asker = { grant, by, client: this };
-    this.unsent = new UnsentFiles({ origin: context.origin, list: context.cache.unsent, asker: this.#asker });
+    this.unsent = new UnsentFiles({ origin: context.origin, cache: context.cache, asker: this.#asker });
   }
 
   get sessions(): ReadonlySet<Session> {
@@ -140,7 +145,7 @@ export class Client implements FileSystem {
   }
 
   /** Starts a session within the limit on descriptors. */
-  async #admit(find: () => SessionStart | Promise<SessionStart>, { isDetached = false } = {}): Promise<Session> {
+  async #admit(find: () => Start | Promise<Start>, { isDetached = false } = {}): Promise<Session> {
     if (this.#sessions.size + this.#opening >= LIMITS.descriptors) {
       throw new LarderError("EMFILE", `a client may have ${LIMITS.descriptors} files open`);
     }
@@ -148,7 +153,8 @@ export class Client implements FileSystem {
     const start = await Promise.try(find).finally(() => this.#opening--);
     try {
       if (this.#isGone) throw new LarderError("ECANCELED", "the client has disconnected");
-      const { origin, cache, clock } = this.#context;
+      const { cache, clock } = this.#context;
+      const { origin = this.#origin } = start;
       const ended = (session: Session): void => void this.#sessions.delete(session);
       const session = new Session(start, { origin, cache, clock, asker: this.#asker, gate: this.#gate, ended });
       if (isDetached) session.path = undefined;
@@ -160,23 +166,28 @@ export class Client implements FileSystem {
     }
   }
 
-  async #open(spelled: string, options: OpenOptions): Promise<SessionStart> {
+  async #open(spelled: string, options: OpenOptions): Promise<Start> {
     const { mode = "read", truncate = false, append, deferred = false, permissions, version } = options;
     const writable = mode !== "read";
     const path = this.#checked(spelled, writable ? "write" : "read");
-    if (options.origin !== undefined) throw new LarderError("ENOENT", "this proxy is not a member of a mesh");
+    const { mesh } = this.#context;
+    const member = options.origin === mesh.ownOrigin ? undefined : options.origin;
+    if (writable && member !== undefined) throw new LarderError("EROFS", "another member's file can only be read");
     if (!writable && truncate) throw new LarderError("EINVAL", "truncate needs a mode that writes");
     if (writable && version !== undefined) throw new LarderError("EINVAL", "an old version can only be read");
     const creation = mode === "create" ? "missing" : mode === "create_new" ? "new" : undefined;
-    const { store, lookup, reader, created, stale } = await this.#origin.opener.open(path, {
+    const request = {
       ...this.#asker,
       create: deferred ? undefined : creation,
       permissions,
       version,
       needsContent: !truncate && mode !== "create_new",
       mayBeStale: !writable && version === undefined && this.#origin.offlineReads,
-    });
-    const start = { store, path: lookup.path, reader, writable, append, stale };
+    } as const;
+    const { origin, store, lookup, reader, created, stale } = member === undefined
+      ? { origin: this.#origin, ...await this.#origin.opener.open(path, request) }
+      : await mesh.open(path, { ...request, origin: member });
+    const start = { origin, store, path: lookup.path, reader, writable, append, stale };
     try {
       if (writable) this.#demandWritable(lookup, mode === "create_new" && !created);
       if (creation && lookup.missing === "name") {

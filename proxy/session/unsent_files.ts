@@ -3,6 +3,8 @@ import type { ClientParams, ClientResult, Published } from "../../protocol/clien
 import { LarderError } from "../../protocol/errors.ts";
 import { LIMITS } from "../../protocol/limits.ts";
 import { normalisePath } from "../../protocol/paths.ts";
+import type { Cache } from "../cache/cache.ts";
+import type { Space } from "../cache/space.ts";
 import type { Unsent, UnsentList } from "../cache/unsent.ts";
 import type { Asker } from "../namespace.ts";
 import type { Origin } from "../origin.ts";
@@ -12,13 +14,15 @@ import type { SessionStart } from "./session.ts";
 export class UnsentFiles {
   #origin: Origin;
   #list: UnsentList;
+  #space: Space;
   #asker: Asker;
   #retries = new Set<Promise<unknown>>();
   #closed = false;
 
-  constructor({ origin, list, asker }: { origin: Origin; list: UnsentList; asker: Asker }) {
+  constructor({ origin, cache, asker }: { origin: Origin; cache: Cache; asker: Asker }) {
     this.#origin = origin;
-    this.#list = list;
+    this.#list = cache.unsent;
+    this.#space = cache.space;
     this.#asker = asker;
   }
 
@@ -61,6 +65,8 @@ export class UnsentFiles {
     this.#retries.add(publishing);
     const { version, overwrote, reader } = await publishing.finally(() => this.#retries.delete(publishing));
     reader[Symbol.dispose]();
+    // After a start with a smaller size, it may have been kept past the limit only because it was unsent.
+    this.#space.trim();
     return { version, overwrote };
   }
 
