@@ -5,6 +5,7 @@ import { addExport } from "./export.ts";
 import { addImport } from "./import.ts";
 import { printable } from "./logger.ts";
 import { addMount } from "./mount.ts";
+import { addPeer } from "./peer.ts";
 import { newProgram } from "./program.ts";
 import { addProxy } from "./proxy.ts";
 import { addRepl } from "./repl.ts";
@@ -12,7 +13,7 @@ import { addServer } from "./server.ts";
 import { addStart } from "./start.ts";
 
 // A command's file imports its parts only when it runs, so that each command starts quickly.
-const COMMANDS = [addStart, addServer, addProxy, addMount, addRepl, addCheck, addImport, addExport];
+const COMMANDS = [addStart, addServer, addProxy, addMount, addPeer, addRepl, addCheck, addImport, addExport];
 
 const FAILED = 1;
 const WRONG_USAGE = 2;

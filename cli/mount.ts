@@ -6,6 +6,7 @@ import type { Listener } from "../protocol/rpc/listener.ts";
 import { addFlags } from "./flags/flag.ts";
 import { type ListenFlags, listenFlags, listenOptionsOf } from "./flags/listen_flags.ts";
 import { type LogFlags, logFlags, logOf } from "./flags/log_flags.ts";
+import { type MeshFlags, meshFlags, meshOptionsOf } from "./flags/mesh_flags.ts";
 import {
   type CacheFlags,
   cacheFlags,
@@ -17,7 +18,7 @@ import {
 import { printable } from "./logger.ts";
 import { runService } from "./service.ts";
 
-type MountFlags = UpstreamFlags & CacheFlags & ListenFlags & LogFlags;
+type MountFlags = UpstreamFlags & CacheFlags & MeshFlags & ListenFlags & LogFlags;
 
 export function addMount(program: Command): void {
   addFlags(
@@ -25,6 +26,7 @@ export function addMount(program: Command): void {
       .argument("<dir>", "the directory to mount on"),
     upstreamFlags(),
     cacheFlags({ mode: "push", prefetch: true }),
+    meshFlags(),
     listenFlags(PROXY_PORT),
     logFlags(),
   ).action(run);
@@ -32,7 +34,8 @@ export function addMount(program: Command): void {
 
 async function run(directory: string, flags: MountFlags, command: Command): Promise<void> {
   const log = logOf(flags);
-  const listen = { ...listenOptionsOf(flags), log };
+  const door = listenOptionsOf(flags);
+  const listen = { ...door, ...meshOptionsOf(flags, door), log };
   const options = { ...upstreamOptionsOf(flags), ...cacheOptionsOf(flags), log };
   refuseCacheInside(directory, flags.cacheDir);
   await runService(async () => {

@@ -9,6 +9,7 @@ import {
   pastVersion,
   path,
   permissions,
+  sha256,
   stat,
   time,
   ttr,
@@ -29,6 +30,8 @@ const cacheEntry = z.object({
   path,
   /** The name of the mesh member whose file it is, or the server's address. */
   origin: z.string(),
+  /** On a peer: it is the cache's copy of one of that peer's own files. */
+  master: z.boolean().optional(),
   version,
   size: count,
   mtime: time,
@@ -37,6 +40,39 @@ const cacheEntry = z.object({
   private: z.boolean(),
   cachedAt: time,
   expiresAt: time.optional(),
+});
+
+const hit = z.object({
+  /** The name of the peer whose file it is, or the address of this proxy's server. */
+  origin: z.string(),
+  path,
+  version,
+  size: count,
+  mtime: time,
+  /** Absent if the holder had no time to read the file through. */
+  hash: sha256.optional(),
+  holder: z.string(),
+  master: z.boolean(),
+});
+
+const neighbour = z.object({
+  name: z.string(),
+  url: z.string().optional(),
+  connected: z.boolean(),
+  /** Why it is not connected. */
+  problem: z.string().optional(),
+});
+
+const meshCounts = z.object({
+  /** Floods that this member has acted on, and the messages that it has sent to spread invalidations. */
+  finds: count,
+  invalidations: count,
+  invalidationsSent: count,
+  /** File bytes from other members' caches, and to other members from this one's. */
+  bytesFetched: count,
+  bytesServed: count,
+  /** Blocks from other members that did not match the origin's hash. */
+  wrongBlocks: count,
 });
 
 const unsentEntry = z.object({ id: z.string(), path, size: count, baseVersion: version, reason: z.string() });
@@ -178,6 +214,24 @@ export const CLIENT_METHODS = {
     params: params({ mode: mode.optional(), ttr: ttr.nullable().optional() }),
     result: settings,
   },
+  find: {
+    summary: "Finds masters and valid copies by name or glob, at this member and at those within ttl links of it.",
+    params: params({ pattern: z.string(), ttl: count.optional() }),
+    // With `truncated` there may be more: there were too many, or a member did not answer in time.
+    result: z.object({ hits: z.array(hit), truncated: z.boolean().optional() }),
+  },
+  peers: {
+    summary: "Returns this member's name and address, its neighbours, and the mesh's counters.",
+    params: params({}),
+    result: z.object({
+      name: z.string(),
+      url: z.string(),
+      /** Whether it is a peer, with files of its own. */
+      isOrigin: z.boolean(),
+      neighbours: z.array(neighbour),
+      counts: meshCounts.extend({ originRequests: count }),
+    }),
+  },
   stats: { summary: "Returns the proxy's state and counters.", params: params({}), result: stats },
 };
 
@@ -185,6 +239,9 @@ export type ClientMethods = typeof CLIENT_METHODS;
 export type ClientParams<K extends keyof ClientMethods> = Params<ClientMethods, K>;
 export type ClientResult<K extends keyof ClientMethods> = Result<ClientMethods, K>;
 export type CacheEntry = z.output<typeof cacheEntry>;
+export type Hit = z.output<typeof hit>;
+export type Neighbour = z.output<typeof neighbour>;
+export type MeshCounts = z.output<typeof meshCounts>;
 export type UnsentEntry = z.output<typeof unsentEntry>;
 export type Published = z.output<typeof published>;
 export type Settings = z.output<typeof settings>;

@@ -79,6 +79,14 @@ export class Link {
     return this.#last?.url ?? this.#options.urls[0];
   }
 
+  /** Uses this address from the next attempt on: a member of a mesh may come back at another. */
+  moveTo(url: string): void {
+    if (this.#options.urls.includes(url)) return;
+    this.#options = { ...this.#options, urls: [url] };
+    this.#isSilent = false;
+    this.#wake.abort();
+  }
+
   call<K extends keyof ServerMethods>(method: K, params: ServerParams<K>, retry: Retry): Promise<ServerResult<K>> {
     return this.run((attachment) => attachment.call(method, params), retry);
   }
@@ -139,7 +147,7 @@ export class Link {
     let reported: string | undefined;
     while (!this.#stop.signal.aborted) {
       const started = performance.now();
-      const attachment = this.#current = await this.#tryEach(urls);
+      const attachment = this.#current = await this.#tryEach(this.#options.urls.length > 1 ? urls : this.#options.urls);
       this.#wake = new AbortController();
       this.#endRound();
       if (attachment) {

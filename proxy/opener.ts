@@ -14,7 +14,7 @@ import type { Downloads } from "./transfer/downloads.ts";
 import type { Reader } from "./transfer/readers.ts";
 import { type Pin, releasePin, RemoteVersion, type VersionSource } from "./transfer/remote_version.ts";
 
-/** With a delta in prospect, a new version comes with the open's answer only if it is no larger than this. */
+/** With a delta or a neighbour in prospect, a new version comes with the open's answer only if it is no larger than this. */
 const WHOLE_INSTEAD_OF_DELTA_BYTES = 32 * KiB;
 /** An open starts again when the copy that it counted on is evicted or found damaged meanwhile. */
 const ATTEMPTS = 5;
@@ -39,6 +39,13 @@ export interface Opened {
   stale?: boolean;
 }
 
+/** Where a version's bytes may be had more cheaply than from its origin. */
+export interface OtherSources {
+  readonly areAvailable: boolean;
+  /** Takes over `origin`, to fall back on. */
+  beside(origin: RemoteVersion, label: Label): VersionSource;
+}
+
 export interface OpenerOptions {
   origin: string;
   link: Link;
@@ -47,6 +54,7 @@ export interface OpenerOptions {
   copies: Copies;
   downloads: Downloads;
   arrivals: Arrivals;
+  otherSources: OtherSources;
   /** Told when content that is not cached is about to be asked for. */
   cold(path: string): void;
 }
@@ -111,7 +119,7 @@ export class Opener {
     const resolved = view.recall(path, true)?.lookup.path ?? path;
     const cached = copies.latestComplete(origin, resolved);
     const cachedSize = (cached ?? copies.current(origin, resolved))?.label.attributes.size ?? 0;
-    const wholeOnly = cachedSize >= DELTA_MIN_BYTES || undefined;
+    const wholeOnly = cachedSize >= DELTA_MIN_BYTES || this.#options.otherSources.areAvailable || undefined;
     const first = wholeOnly ? WHOLE_INSTEAD_OF_DELTA_BYTES : link.down.piece;
     const wanted = needsContent ? { have: cached?.label.attributes.hash, first, wholeOnly } : {};
     using _expected = needsContent && version === undefined ? arrivals.expect([path]) : undefined;
@@ -130,7 +138,7 @@ export class Opener {
     answer: ServerResult<"store.open">,
     asked: { path: string; request: OpenRequest; question: Question; attachment: Attachment },
   ): Promise<Opened | undefined> {
-    const { origin, link, view, downloads } = this.#options;
+    const { origin, link, view, downloads, otherSources } = this.#options;
     const { request, question, attachment } = asked;
     const { store } = question;
     const { path, attributes, missing } = answer;
@@ -147,7 +155,7 @@ export class Opener {
       const source = (): VersionSource => {
         const remote = new RemoteVersion(link, { store, version: attributes.version, pin });
         pin = undefined;
-        return remote;
+        return otherSources.areAvailable ? otherSources.beside(remote, label) : remote;
       };
       const reusing = this.#reuse(label, source);
       reader = reusing && await reusing;

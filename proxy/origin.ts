@@ -10,7 +10,7 @@ import { Keeper } from "./freshness/keeper.ts";
 import { View } from "./freshness/view.ts";
 import { Link, type LinkOptions } from "./link.ts";
 import { demandFound, Namespace, type Page } from "./namespace.ts";
-import { Opener } from "./opener.ts";
+import { Opener, type OtherSources } from "./opener.ts";
 import { Publisher } from "./publisher.ts";
 import { Arrivals } from "./transfer/arrivals.ts";
 import type { Downloads } from "./transfer/downloads.ts";
@@ -25,6 +25,7 @@ export interface OriginOptions extends LinkOptions {
   prefetch: boolean;
   cache: Cache;
   downloads: Downloads;
+  otherSources: OtherSources;
   clock: Clock;
   log: Log;
 }
@@ -44,7 +45,7 @@ export class Origin {
   #clock: Clock;
 
   constructor(options: OriginOptions) {
-    const { name: origin, cache, downloads, clock, log } = options;
+    const { name: origin, cache, downloads, otherSources, clock, log } = options;
     const { copies } = cache;
     this.name = origin;
     this.offlineReads = options.offlineReads;
@@ -66,7 +67,7 @@ export class Origin {
       ...parts,
       listed: (page, question) => this.#prefetcher?.listed(page, question),
     });
-    this.opener = new Opener({ ...parts, namespace, cold: (path) => this.#prefetcher?.opening(path) });
+    this.opener = new Opener({ ...parts, namespace, otherSources, cold: (path) => this.#prefetcher?.opening(path) });
     this.publisher = new Publisher(parts);
     if (options.prefetch) this.#prefetcher = new Prefetcher({ ...parts, namespace });
   }

@@ -10,6 +10,7 @@ import { Cache } from "./cache/cache.ts";
 import { listCache } from "./cache_listing.ts";
 import type { Coherence } from "./file_system.ts";
 import { momentOf } from "./freshness/freshness.ts";
+import { Mesh } from "./mesh/mesh.ts";
 import { Origin } from "./origin.ts";
 import { Client } from "./session/client.ts";
 import type { Session } from "./session/session.ts";
@@ -33,7 +34,7 @@ export interface ProxyOptions {
   prefetch?: boolean;
   binaryFrames?: boolean;
   serverToken?: string;
-  /** Names this proxy as the writer in history. */
+  /** Names this proxy as the writer in history, and in a mesh. */
   name?: string;
   clock?: Clock;
   log?: Log;
@@ -41,6 +42,7 @@ export interface ProxyOptions {
 
 /** A cache, the link to its server, and the clients that use them. It knows no listener: doors call `connect`. */
 export class Proxy implements AsyncDisposable {
+  readonly mesh: Mesh;
   #options: ProxyOptions;
   #clock: Clock;
   #cache: Cache;
@@ -56,10 +58,9 @@ export class Proxy implements AsyncDisposable {
     this.#clock = clock;
     this.#cache = cache;
     const downloads = this.#downloads = new Downloads(cache, log);
-    this.#origin = new Origin({
-      ...{ name: "", urls, token, timeout, binary },
-      ...{ mode, ttr, offlineReads, prefetch, cache, downloads, clock, log },
-    });
+    const common = { timeout, binary, mode, ttr, offlineReads, cache, downloads, clock, log };
+    this.mesh = new Mesh({ ...common, name: options.name, own: () => this.#origin });
+    this.#origin = new Origin({ ...common, name: "", urls, token, prefetch, otherSources: this.mesh.sharing });
   }
 
   /** Opens the cache and starts to connect. It does not wait for the server. */
@@ -79,7 +80,7 @@ export class Proxy implements AsyncDisposable {
 
   connect(grant: Grant): Client {
     const client = new Client(grant, {
-      ...{ origin: this.#origin, cache: this.#cache, clock: this.#clock, name: this.#options.name },
+      ...{ origin: this.#origin, mesh: this.mesh, cache: this.#cache, clock: this.#clock, name: this.#options.name },
       disconnected: (client) => this.#clients.delete(client),
     });
     this.#clients.add(client);
@@ -93,7 +94,7 @@ export class Proxy implements AsyncDisposable {
   }
 
   listCache(grant: Grant, cursor?: string): ClientResult<"cache.list"> {
-    return listCache(this.#cache, { grant, cursor, origin: this.#origin, sessions: this.sessions() });
+    return listCache(this.#cache, { grant, cursor, mesh: this.mesh, sessions: this.sessions() });
   }
 
   /** Returns the settings, after changing those that are given. They affect everyone, so that needs a full grant. */
@@ -102,7 +103,7 @@ export class Proxy implements AsyncDisposable {
       if (grant.readOnly || grant.prefix !== "") {
         throw new LarderError("EACCES", "a read-only or path-limited token can't change the proxy's settings");
       }
-      await this.#origin.keeper.configure(changes);
+      await Promise.all([this.#origin.keeper.configure(changes), this.mesh.configure(changes)]);
     }
     await this.#origin.link.firstAttempt;
     return this.#origin.keeper.settings;
@@ -131,7 +132,7 @@ export class Proxy implements AsyncDisposable {
       // Reads that wait for a download end now; commits don't depend on one.
       await this.#downloads.close();
       await Promise.all([...this.#clients].map((client) => client.disconnect()));
-      await this.#origin.close();
+      await Promise.all([this.#origin.close(), this.mesh.close()]);
       await this.#downloads.close();
       this.#cache[Symbol.dispose]();
     })();

@@ -29,6 +29,12 @@ export function serveClient(proxy: Proxy, connection: Connection, { grant }: Cal
     "unsent.discard": ({ id }) => during("discard", id, () => client.unsent.discard(id)).then(nothing),
     settings: (changes) => proxy.configure(grant, changes),
     stats: () => proxy.stats(),
+    find: async (params, call) => {
+      const found = await during("find", params.pattern, () => proxy.mesh.find(grant, params));
+      await call.reserve(PAGE_BYTES);
+      return found;
+    },
+    peers: () => proxy.mesh.peers(),
   });
   connection.dispatcher.onRefusal = refusalListener(descriptors);
   connection.closed.then(() => descriptors.drained()).then(() => client.disconnect());
@@ -100,7 +106,10 @@ function descriptorHandlers(client: Client, descriptors: Descriptors): Pick<Hand
   };
 }
 
-type PathMethod = Exclude<keyof ClientMethods, DescriptorMethod | `${string}.${string}` | "settings" | "stats">;
+type PathMethod = Exclude<
+  keyof ClientMethods,
+  DescriptorMethod | `${string}.${string}` | "settings" | "stats" | "find" | "peers"
+>;
 
 function pathHandlers(client: Client): Pick<Handlers<ClientMethods>, PathMethod> {
   return {

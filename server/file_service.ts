@@ -8,7 +8,7 @@ import type { Ttr } from "../protocol/schemas.ts";
 import { SERVER_METHODS, type ServerMethods } from "../protocol/server_methods.ts";
 import { Changes, SHUTTING_DOWN } from "./changes.ts";
 import { handlersFor, type Service } from "./handlers.ts";
-import { Leases, type LeaseStats } from "./leases.ts";
+import { Leases, type LeasesOptions, type LeaseStats } from "./leases.ts";
 import { Outlines } from "./outlines.ts";
 import { Pins } from "./pins.ts";
 import type { Store } from "./store/store.ts";
@@ -42,8 +42,10 @@ export class FileService {
   #requests: Record<string, number> = {};
   #closing?: Promise<void>;
 
-  constructor(store: Store, { lease = DEFAULT_LEASE, ttr = DEFAULT_TTR, log = silentLog }: FileServiceOptions = {}) {
-    const leases = new Leases(store.coordinator, { lease, log });
+  /** `changed` hears of every change to the store, whoever made it. */
+  constructor(store: Store, options: FileServiceOptions & Pick<LeasesOptions, "changed"> = {}) {
+    const { lease = DEFAULT_LEASE, ttr = DEFAULT_TTR, log = silentLog, changed } = options;
+    const leases = new Leases(store.coordinator, { lease, log, changed });
     const uploads = new Uploads(store.stagingDir, { log });
     const changes = new Changes(store, leases);
     this.#service = { store, lease, ttr, leases, uploads, changes, outlines: new Outlines() };

@@ -21,19 +21,27 @@ export interface LeaseStats {
   leasesWaitedOut: number;
 }
 
+export interface LeasesOptions {
+  lease: number;
+  log: Log;
+  changed?(changes: Change[]): void;
+}
+
 /** Push's promise: no change is acknowledged while a lease, given here or elsewhere, vouches for the state before it. */
 export class Leases {
   #coordinator: Coordinator;
   #length: number;
   #context: HolderContext;
   #holders = new Set<Holder>();
+  #changed?: (changes: Change[]) => void;
   #isCovered = false;
   #coversUnderWay = 0;
   #uncovering: Promise<void> = Promise.resolve();
   #reviewTimer?: ReturnType<typeof setTimeout>;
   #closed = false;
 
-  constructor(coordinator: Coordinator, { lease, log }: { lease: number; log: Log }) {
+  constructor(coordinator: Coordinator, { lease, log, changed }: LeasesOptions) {
+    this.#changed = changed;
     this.#coordinator = coordinator;
     this.#length = lease;
     this.#context = {
@@ -111,6 +119,7 @@ export class Leases {
   }
 
   async #invalidate(changes: Change[], except?: Holder): Promise<void> {
+    this.#changed?.(changes);
     const waits: Promise<void>[] = [];
     for (const holder of this.#holders) {
       const wait = holder === except ? undefined : holder.invalidate(changes);

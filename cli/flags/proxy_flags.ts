@@ -49,7 +49,7 @@ export function cacheFlags(defaults: CacheDefaults = {}): Option[] {
     new Option("--prefetch", "fetch small files ahead of a walk through a tree").default(prefetch),
     new Option("--no-prefetch", "fetch only what is opened"),
     new Option("--binary-frames", "send file bytes to and from the server raw, not as base64"),
-    flag("--name <name>", "the writer's name in history"),
+    flag("--name <name>", "its name in a mesh, and as the writer in history"),
   ];
 }
 

@@ -56,6 +56,11 @@ export class Copies implements Evictable {
     return this.#all;
   }
 
+  /** The origins that have, or have had, copies. */
+  origins(): string[] {
+    return [...this.#byPath.keys()];
+  }
+
   /** The copies that are large enough to be a delta's basis. */
   large(): Iterable<Copy> {
     return this.#large;

@@ -1,4 +1,4 @@
-import type { ProxyStats, UnsentEntry } from "../../protocol/client_methods.ts";
+import type { Neighbour, ProxyStats, UnsentEntry } from "../../protocol/client_methods.ts";
 import { formatDuration, formatSize } from "../../protocol/units.ts";
 import { hitRateChart, savingsChart } from "./charts.ts";
 import type { Contents } from "./contents.ts";
@@ -8,13 +8,6 @@ import type { Sample } from "./timeline.ts";
 
 const REFRESH_SECONDS = 5;
 const MOST_ROWS = 50;
-
-/** Another member of a mesh. */
-export interface Neighbour {
-  name: string;
-  url?: string;
-  connected: boolean;
-}
 
 /** All that the page shows. Its lists hold only what the viewer's token may see. */
 export interface Status {

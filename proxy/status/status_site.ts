@@ -1,10 +1,11 @@
 import { allows, type Grant, type Keyring } from "../../protocol/access.ts";
+import type { Neighbour } from "../../protocol/client_methods.ts";
 import { type Metric, metricsRoute } from "../../protocol/metrics.ts";
 import { guardedRoute, type Route } from "../../protocol/rpc/routes.ts";
 import type { Proxy } from "../proxy.ts";
 import { Surveys } from "./contents.ts";
 import { proxyMetrics } from "./metrics.ts";
-import { type Neighbour, statusPage } from "./page.ts";
+import { statusPage } from "./page.ts";
 import { Timeline } from "./timeline.ts";
 
 const PAGE_HEADERS = {
@@ -16,8 +17,8 @@ export interface StatusOptions {
   keyring: Keyring;
   /** Figures for `/metrics` beside the proxy's own. */
   metrics(): Metric[];
-  /** With it, the page has a section for them. */
-  neighbours?(): Neighbour[];
+  /** Undefined outside a mesh. */
+  neighbours(): Neighbour[] | undefined;
 }
 
 /** What a proxy answers over plain HTTP: its status page and its metrics. */
@@ -54,7 +55,7 @@ export class StatusSite implements Disposable {
     const { entries: unsent } = client.unsent.list();
     await client.disconnect();
     const samples = this.#timeline.samples();
-    const page = statusPage({ stats, samples, contents, open, unsent, neighbours: this.#options.neighbours?.() });
+    const page = statusPage({ stats, samples, contents, open, unsent, neighbours: this.#options.neighbours() });
     return new Response(page.text, { headers: PAGE_HEADERS });
   }
 }

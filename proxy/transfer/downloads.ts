@@ -47,6 +47,10 @@ export class Downloads {
     return copy.isComplete || this.#active.has(copy);
   }
 
+  underWay(copy: Copy): Download | undefined {
+    return this.#active.get(copy);
+  }
+
   /** Opens a copy that is ready, or resumes its download from `source`. Undefined if it proves damaged. */
   async reuse(copy: Copy, source?: () => VersionSource): Promise<Reader | undefined> {
     const { copies } = this.#cache;

@@ -5,12 +5,12 @@ import type { ServerMethods, ServerParams, ServerResult } from "../../protocol/s
 import type { Attachment } from "../attachment.ts";
 import type { Link } from "../link.ts";
 import { groupCount, type OutlineSource } from "./delta.ts";
-import type { Window } from "./window.ts";
+import type { Pacer, Window } from "./window.ts";
 
 /** Where the bytes of one version come from. */
 export interface VersionSource extends OutlineSource, Disposable {
   /** Paces the reads. */
-  readonly window: Window;
+  readonly window: Pacer;
   /** Exactly `length` bytes of that version, or an error. */
   read(offset: number, length: number): Promise<Uint8Array>;
   /** Its SHA-256, as the origin knows it. */

@@ -10,6 +10,9 @@ const LARGEST_PIECE = 256 * KiB;
 const MIN_SLACK_MS = 20;
 const SAMPLES = 24;
 
+/** What a transfer needs of a window. */
+export type Pacer = Pick<Window, "size" | "piece" | "start" | "run">;
+
 /**
  * Bounds the file bytes in flight in one direction of a link, for all transfers together. It holds what the link
  * delivers in two round trips: one to keep it full, and one of queue, which is all that a small call waits behind.

@@ -2,6 +2,7 @@ import type { CommandGroup } from "../command.ts";
 import { CommandTable } from "../command_table.ts";
 import { CONTENT_COMMANDS } from "./content.ts";
 import { DESCRIPTOR_COMMANDS } from "./descriptors.ts";
+import { MESH_COMMANDS } from "./mesh.ts";
 import { NAME_COMMANDS } from "./names.ts";
 import { promptCommands } from "./prompt.ts";
 import { PROXY_COMMANDS } from "./proxy.ts";
@@ -14,6 +15,7 @@ const GROUPS: CommandGroup[] = [
   DESCRIPTOR_COMMANDS,
   VERSION_COMMANDS,
   PROXY_COMMANDS,
+  MESH_COMMANDS,
   promptCommands(() => COMMANDS),
 ];
 

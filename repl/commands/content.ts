@@ -12,14 +12,18 @@ import { Upload } from "../transfer/upload.ts";
 const cat: Command = {
   name: "cat",
   parameters: "PATH",
-  options: { "--version VERSION": "this version from the file's history" },
+  options: {
+    "--version VERSION": "this version from the file's history",
+    "--origin ORIGIN": "the file of this member of the mesh",
+  },
   summary: "show a file",
   details: [
     "A pipe or a file gets the exact bytes. A terminal gets them escaped, and only the start of a binary file.",
   ],
   async run(args, { client, output }, signal) {
     const { path } = args.at(0);
-    await using file = await client.open(path, { version: args.option("--version")?.integer });
+    const which = { version: args.option("--version")?.integer, origin: args.option("--origin")?.text };
+    await using file = await client.open(path, which);
     const warnings = staleWarnings(file, path);
     if (output.isTerminal && !output.json && file.size > KiB) {
       const start = await file.read(KiB, { offset: 0 });

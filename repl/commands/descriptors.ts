@@ -18,6 +18,7 @@ const open: Command = {
     "--truncate": "start empty",
     "--append": "every write goes to the end",
     "--version VERSION": "read this version from the file's history",
+    "--origin ORIGIN": "read the file of this member of the mesh",
   },
   summary: "open a file and print its descriptor",
   details: [
@@ -29,7 +30,8 @@ const open: Command = {
     const mode = args.optional(1)?.oneOf(["read", "write", "create", "create_new"]) ?? "read";
     const truncate = args.flag("--truncate");
     const version = args.option("--version")?.integer;
-    const result = await link.call("open", { path, mode, truncate, append: args.flag("--append"), version });
+    const origin = args.option("--origin")?.text;
+    const result = await link.call("open", { path, mode, truncate, append: args.flag("--append"), version, origin });
     descriptors.set(result.fd, { path: normalisePath(path), mode, dirty: truncate ?? false });
     return { result, value: result.fd, lines: [`${result.fd}`], warnings: staleWarnings(result, path) };
   },

@@ -1,5 +1,5 @@
 import { pagesOf } from "../../client/link.ts";
-import type { CacheEntry, ProxyStats } from "../../protocol/client_methods.ts";
+import type { CacheEntry, Hit, ProxyStats } from "../../protocol/client_methods.ts";
 import { mode as modes, type Ttr } from "../../protocol/schemas.ts";
 import { formatDuration, formatSize, parseDuration } from "../../protocol/units.ts";
 import { collect } from "../cancelling.ts";
@@ -14,13 +14,19 @@ const cache: Command = {
   details: [
     "A copy is valid, expired (its time-to-refresh has run out) or invalid (a newer version exists).",
     "LEFT is the time until it expires. A private copy holds writes that are not published.",
+    "A peer also lists its masters: the files in its own directory.",
   ],
   async run(_, { link }, signal) {
     const pages = await collect(pagesOf((cursor) => link.call("cache.list", { cursor })), signal);
     const { limit, used } = pages.at(-1)!;
     const entries = pages.flatMap((page) => page.entries);
     const total = `${counted(entries.length, "copy", "copies")}, ${formatSize(used)} of ${formatSize(limit)}`;
-    return { result: { limit, used, entries }, lines: [...cacheTable(entries), total] };
+    const { isOrigin, name } = await link.call("peers", {});
+    if (!isOrigin) return { result: { limit, used, entries }, lines: [...cacheTable(entries), total] };
+    const { hits, truncated } = await link.call("find", { pattern: "*", ttl: 0 });
+    const masters = hits.filter(({ master }) => master);
+    const own = `${truncated ? "at least " : ""}${counted(masters.length, "master")} of ${quote(name)}`;
+    return { result: { limit, used, entries, masters }, lines: [...cacheTable(entries, masters), `${own}; ${total}`] };
   },
 };
 
@@ -67,18 +73,29 @@ function parseTtr(text: string): Ttr | null {
   return text === "server" ? null : text === "never" ? text : parseDuration(text);
 }
 
-function cacheTable(entries: CacheEntry[]): string[] {
+/** A master stands in the place of the cache's copy of it. Origins are named where there is more than the server. */
+function cacheTable(cached: CacheEntry[], masters: Hit[] = []): string[] {
+  const opened = new Set(cached.filter(({ master }) => master).map(({ path }) => path));
+  const unopened = masters.filter(({ path }) => !opened.has(path));
+  const entries: CacheEntry[] = [
+    ...cached,
+    ...unopened.map((hit) => ({ ...hit, state: "valid" as const, opens: 0, private: false, cachedAt: hit.mtime })),
+  ];
   if (entries.length === 0) return [];
+  const isMesh = entries.some(({ origin }) => !origin.includes("://"));
   const now = Date.now();
   const rows = entries.toSorted((a, b) => a.path < b.path ? -1 : Number(a.path > b.path)).map((entry) => [
     entry.version || "-",
     formatSize(entry.size),
-    entry.private ? "private" : entry.state,
+    entry.private ? "private" : entry.master ? "master" : entry.state,
     entry.expiresAt !== undefined && entry.expiresAt > now ? formatDuration(entry.expiresAt - now) : "-",
     entry.opens,
+    ...isMesh ? [quote(entry.origin)] : [],
     quote(entry.path),
   ]);
-  return table([["VERSION", "SIZE", "STATE", "LEFT", "OPENS", "PATH"], ...rows], { right: [1, 3, 4] });
+  return table([["VERSION", "SIZE", "STATE", "LEFT", "OPENS", ...isMesh ? ["ORIGIN"] : [], "PATH"], ...rows], {
+    right: [1, 3, 4],
+  });
 }
 
 function statsTable(stats: ProxyStats): string[] {

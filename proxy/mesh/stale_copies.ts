@@ -1,0 +1,87 @@
+import { pause } from "../../protocol/clock.ts";
+import type { MeshCounts } from "../../protocol/client_methods.ts";
+import { errnoOf, LarderError } from "../../protocol/errors.ts";
+import { MESH_LIMITS } from "../../protocol/limits.ts";
+import type { HeldFile, Reply } from "../../protocol/mesh_methods.ts";
+import type { Opened } from "../opener.ts";
+import type { Downloads } from "../transfer/downloads.ts";
+import type { VersionSource } from "../transfer/remote_version.ts";
+import { HOLDER_WINDOW, OwnPacer, partOf, rangeOf, readByBlock, recent } from "./blocks.ts";
+import type { Floods } from "./floods.ts";
+import type { Holders } from "./holders.ts";
+import { Supplier } from "./supplier.ts";
+
+export interface StaleCopiesOptions {
+  floods: Floods;
+  holders: Holders;
+  downloads: Downloads;
+  counts: MeshCounts;
+  /** How long a holder may be silent. */
+  timeout: number;
+}
+
+/** Obtains other members' copies of files whose origin is away. */
+export class StaleCopies {
+  #options: StaleCopiesOptions;
+
+  constructor(options: StaleCopiesOptions) {
+    this.#options = options;
+  }
+
+  /** The newest copy that can be had. It is read through first: only the hash of all of it can show damage. */
+  async open(origin: string, path: string): Promise<Opened | undefined> {
+    const { floods, holders, downloads } = this.#options;
+    const { replies } = await floods.ask({ about: "copy", origin, path });
+    const offers = holders.rank(replies).flatMap((reply) => reply.file?.hash ? [{ reply, file: reply.file }] : []);
+    for (
+      const { reply, file } of offers.sort((a, b) => b.file.version - a.file.version).slice(0, MESH_LIMITS.suppliers)
+    ) {
+      const { version, size, mtime, permissions, hash } = file;
+      const attributes = { kind: "file" as const, version, size, mtime, permissions: permissions & 0o777, hash };
+      // It is filed under no real store, so that the origin can later confirm it only by its hash, not by its version.
+      const label = { origin, store: `unconfirmed ${origin}`, path, attributes, checkedAt: 0 };
+      using trying = new DisposableStack();
+      try {
+        const reader = trying.use(downloads.fetch(label, { source: () => this.#sourceOf(reply, file) }));
+        if (!await reader.whole()) throw new LarderError("ENOSPC", "with the origin away, the file must fit the cache");
+        trying.move();
+        return { store: label.store, lookup: { path, attributes }, reader, stale: true };
+      } catch (error) {
+        if (errnoOf(error) !== "EIO") throw error;
+        holders.shun(reply, "its copy could not be had intact");
+      }
+    }
+    return undefined;
+  }
+
+  /** Any fault of the holder's is EIO, which ends the download and drops what has arrived. */
+  #sourceOf(reply: Reply, { store, path, version, size, hash }: HeldFile): VersionSource {
+    const { holders, counts, timeout } = this.#options;
+    const ended = new AbortController();
+    const noOrigin = (): Promise<never> => Promise.reject(new LarderError("EHOSTUNREACH"));
+    const supplier = new Supplier({
+      read: (block) => holders.read(reply, { store, path, version, size, block }),
+      probe: () => pause(timeout, ended.signal).then(noOrigin),
+      blamed: (reason) => holders.shun(reply, reason),
+    });
+    const blockAt = recent(4, async (block) => {
+      const { start, end } = rangeOf(block, size);
+      const delivery = await supplier.read(block).catch(() => undefined);
+      if (delivery?.bytes.length !== end - start) throw new LarderError("EIO", "the holder failed");
+      counts.bytesFetched += end - start;
+      return delivery.bytes;
+    });
+    return {
+      window: new OwnPacer(() => HOLDER_WINDOW),
+      read: (start, length) =>
+        readByBlock({ start, end: start + length }, async (block, part) => partOf(await blockAt(block), part)),
+      digest: () => Promise.resolve(hash!),
+      groups: noOrigin,
+      chunks: noOrigin,
+      [Symbol.dispose]: () => {
+        supplier.dismiss(new LarderError("ECANCELED"));
+        ended.abort();
+      },
+    };
+  }
+}
