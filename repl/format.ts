@@ -13,6 +13,14 @@ export function table(rows: (string | number)[][], { right = [] }: { right?: num
   );
 }
 
+/** Breaks `text` between words, to fit a terminal of 80 columns. Lines after the first are indented. */
+export function wrap(text: string, indent = 0): string[] {
+  const WIDTH = 79;
+  const cut = text.length > WIDTH ? text.lastIndexOf(" ", WIDTH) : -1;
+  if (cut <= indent) return [text];
+  return [text.slice(0, cut).trimEnd(), ...wrap(" ".repeat(indent) + text.slice(cut).trimStart(), indent)];
+}
+
 /** `2025-01-31 09:30:00`, in the local time zone. */
 export function formatTime(ms: number): string {
   const local = Temporal.Instant.fromEpochMilliseconds(Math.floor(ms)).toZonedDateTimeISO(Temporal.Now.timeZoneId());

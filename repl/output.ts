@@ -37,6 +37,8 @@ const CLEAR_LINE = "\r\x1b[K";
 /** All that the REPL prints. Only `content` to a pipe or a file is ever left unescaped. */
 export class Output {
   readonly json: boolean;
+  /** Called before anything is printed, so that a prompt can get out of the way. */
+  beforePrint?: () => void;
   #stdout: Sink;
   #stderr: Sink;
   #failure?: LarderError;
@@ -85,7 +87,7 @@ export class Output {
 
   warn(lines: string[]): void {
     if (lines.length === 0) return;
-    this.status("");
+    this.#makeRoom();
     this.#stderr.write(joinLines(lines));
   }
 
@@ -108,10 +110,15 @@ export class Output {
     return { result: {} };
   }
 
+  #makeRoom(): void {
+    this.status("");
+    this.beforePrint?.();
+  }
+
   async #write(data: string | Uint8Array): Promise<void> {
     if (this.#failure) throw this.#failure;
     if (data.length === 0) return;
-    this.status("");
+    this.#makeRoom();
     this.#midLine = data.at(-1) !== (typeof data === "string" ? "\n" : 0x0a);
     const error = await new Promise<Error | null | undefined>((resolve) => this.#stdout.write(data, resolve));
     if (!error) return;

@@ -1,6 +1,6 @@
 import { type Command, type CommandGroup, usageOf } from "../command.ts";
 import type { CommandTable } from "../command_table.ts";
-import { table } from "../format.ts";
+import { table, wrap } from "../format.ts";
 
 const SYNTAX = [
   'Quote names with spaces: "my file.txt". Double quotes take \\n, \\t and \\xHH.',
@@ -47,9 +47,11 @@ function explain(command: Command, { groups }: CommandTable): string[] {
     ...subcommands.map((sub) => [`${sub.name} ${sub.parameters}`, sub.summary]),
   ];
   return [
-    `usage: ${usageOf(command)}`,
-    `${summary[0].toUpperCase()}${summary.slice(1)}.${aliases ? ` Also written ${aliases.join(" or ")}.` : ""}`,
-    ...details,
-    ...table(rows).map((line) => `  ${line}`),
+    `usage: ${usageOf({ ...command, options: {} })}${command.options ? " [OPTION...]" : ""}`,
+    ...wrap(
+      `${summary[0].toUpperCase()}${summary.slice(1)}.${aliases ? ` Also written ${aliases.join(" or ")}.` : ""}`,
+    ),
+    ...details.length > 0 ? wrap(details.join(" ")) : [],
+    ...table(rows).flatMap((line) => wrap(`  ${line}`, Math.max(...rows.map(([first]) => first.length)) + 4)),
   ];
 }

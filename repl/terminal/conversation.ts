@@ -20,6 +20,7 @@ export async function converse(workspace: Workspace, stop: AbortSignal): Promise
     historySize: HISTORY_SIZE,
     complete: async (line) => await within(COMPLETION_MS, complete(line, workspace)) ?? [[], ""],
   });
+  output.beforePrint = () => keyboard.hidePrompt();
   output.warn([`Connected to ${workspace.link.url}. Type help for the commands, or exit to leave.`]);
   const running = new Set<Promise<unknown>>();
   for (let warned = false; !stop.aborted && !keyboard.ended;) {
@@ -68,6 +69,7 @@ async function runLine(line: string, { workspace, keyboard, running, stop }: Con
   await Promise.race([work, interrupted.promise]);
   if (await within(WIND_DOWN_MS, work)) return;
   workspace.output.warn(["cancelled; a request that the proxy has begun may still take effect, and will be reported"]);
+  work.then(() => keyboard.showPrompt());
 }
 
 /** What `work` gives, or undefined if it takes longer than `ms`. */

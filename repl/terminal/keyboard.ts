@@ -1,5 +1,5 @@
 import process from "node:process";
-import { createInterface } from "node:readline";
+import { createInterface, type Interface } from "node:readline";
 import { PassThrough } from "node:stream";
 
 const CTRL_C = "\x03";
@@ -26,6 +26,7 @@ export class Keyboard implements Disposable {
   #typed = "";
   #ended = false;
   #editor?: PassThrough;
+  #prompting?: Interface;
 
   constructor(options: KeyboardOptions) {
     this.#options = options;
@@ -43,7 +44,7 @@ export class Keyboard implements Disposable {
     if (this.#ended || signal.aborted) return undefined;
     const { complete, history, historySize } = this.#options;
     const input = this.#editor = new PassThrough();
-    const lines = createInterface({
+    const lines = this.#prompting = createInterface({
       input,
       output: this.#screen,
       terminal: true,
@@ -56,11 +57,6 @@ export class Keyboard implements Disposable {
       },
     });
     const line = await new Promise<string | undefined>((resolve) => {
-      const leave = (mark: string, line?: string): void => {
-        lines.off("close", onClose).write(null, { ctrl: true, name: "e" });
-        this.#screen.write(`${mark}\n`);
-        resolve(line);
-      };
       const onClose = (): void => {
         this.#screen.write("\n");
         resolve(undefined);
@@ -70,14 +66,28 @@ export class Keyboard implements Disposable {
         lines.off("close", onClose);
         resolve(line);
       });
-      lines.on("SIGINT", () => leave("^C", ""));
-      lines.on("SIGTSTP", () => this.#suspend(() => lines.prompt(true)));
+      lines.on("SIGINT", () => {
+        lines.off("close", onClose).write(null, { ctrl: true, name: "e" });
+        this.#screen.write("^C\n");
+        resolve("");
+      });
+      // Suspending would take the permission to run programs, which the REPL does without.
+      lines.on("SIGTSTP", () => {});
       lines.prompt();
       this.#feed();
     });
-    this.#editor = undefined;
+    this.#editor = this.#prompting = undefined;
     lines.close();
     return line;
+  }
+
+  /** Clears the prompt's line, if there is a prompt, for output that comes late. */
+  hidePrompt(): void {
+    if (this.#prompting) this.#screen.write("\r\x1b[K");
+  }
+
+  showPrompt(): void {
+    this.#prompting?.prompt(true);
   }
 
   [Symbol.dispose](): void {
@@ -108,15 +118,5 @@ export class Keyboard implements Disposable {
       this.#editor.write(keys);
       if (last !== undefined && last !== "\x04") this.#editor = undefined;
     }
-  }
-
-  /** Ctrl-Z. Without the permission to send a signal, it does nothing. */
-  #suspend(redraw: () => void): void {
-    if (Deno.build.os === "windows" || Deno.permissions.querySync({ name: "run" }).state !== "granted") return;
-    process.stdin.setRawMode(false);
-    // To the whole process group, as the terminal would send it: a shell waits for the launcher, not for this process.
-    Deno.kill(0, "SIGTSTP");
-    process.stdin.setRawMode(true);
-    redraw();
   }
 }

@@ -2,7 +2,7 @@ import { sep } from "node:path";
 import type { Client } from "../../client/client.ts";
 import { LarderError } from "../../protocol/errors.ts";
 import { joinPath, normalisePath } from "../../protocol/paths.ts";
-import { collect } from "../cancelling.ts";
+import { collect, releasing } from "../cancelling.ts";
 import { quote } from "../escaping.ts";
 import { staleWarnings } from "../publishing.ts";
 import type { Workspace } from "../workspace.ts";
@@ -58,7 +58,8 @@ export class Download implements Copier {
   }
 
   async copyFile({ from, to, permissions, mtime }: Item, { progress, signal, warn }: Transfer): Promise<void> {
-    await using file = await this.#client.open(from, { version: this.#version });
+    const file = await this.#client.open(from, { version: this.#version });
+    await using _ = releasing(file, signal);
     warn(staleWarnings(file, from));
     const options = { path: to, isNamed: to === this.#to, permissions, mtime, progress, signal };
     await locally(to, () => saveFile(file.readable, options));

@@ -1,6 +1,7 @@
 import { homedir } from "node:os";
 import { dirname, join, sep } from "node:path";
 import { errnoOf, LarderError, messageOf } from "../../protocol/errors.ts";
+import { cancellable } from "../cancelling.ts";
 import type { Progress } from "./progress.ts";
 
 export const LOCAL_SEPARATOR = sep === "/" ? /\// : /[\\/]/;
@@ -59,12 +60,10 @@ export interface SaveOptions {
 export async function saveFile(content: ReadableStream<Uint8Array>, options: SaveOptions): Promise<void> {
   const { path, isNamed, permissions, mtime, progress, signal } = options;
   const fill = async (file: Deno.FsFile): Promise<void> => {
-    for await (const piece of content) {
-      signal.throwIfAborted();
+    for await (const piece of cancellable(content, signal)) {
       for (let at = 0; at < piece.length;) at += await file.write(piece.subarray(at));
       progress.advance(piece.length);
     }
-    signal.throwIfAborted();
   };
   const existing = isNamed ? inspect(path, { follow: true }) : undefined;
   if (existing && !existing.isFile) {

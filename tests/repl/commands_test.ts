@@ -95,7 +95,11 @@ test("help and docs/repl.md cover every command, and the page's example runs", a
   assert.match(await shown(proxy, /```larder\n([^]*?)```/.exec(page)![1]), /^3\n[^]*\nhello\n[^]*VERSION/);
   for (const command of COMMANDS.groups.flatMap(({ commands }) => commands)) {
     assert.ok(overview.includes(`\n  ${command.name} `), command.name);
-    assert.ok((await shown(proxy, `help ${command.name}`)).startsWith(`usage: ${usageOf(command)}\n`));
+    const help = await shown(proxy, `help ${command.name}`);
+    for (const part of [`usage: ${command.name}`, ...Object.keys(command.options ?? {})]) {
+      assert.ok(help.includes(part));
+    }
+    assert.doesNotMatch(overview + help, /.{80}/);
     assert.ok(page.includes(`\`${usageOf(command)}\``), `docs/repl.md lacks ${usageOf(command)}`);
   }
 });
