@@ -1,6 +1,6 @@
 import { KiB } from "../../protocol/limits.ts";
 import { formatSize } from "../../protocol/units.ts";
-import { cancellable } from "../cancelling.ts";
+import { cancellable, releasing } from "../cancelling.ts";
 import type { Command, CommandGroup } from "../command.ts";
 import { quote } from "../escaping.ts";
 import { staleWarnings } from "../publishing.ts";
@@ -23,7 +23,8 @@ const cat: Command = {
   async run(args, { client, output }, signal) {
     const { path } = args.at(0);
     const which = { version: args.option("--version")?.integer, origin: args.option("--origin")?.text };
-    await using file = await client.open(path, which);
+    const file = await client.open(path, which);
+    await using _ = releasing(file, signal);
     const warnings = staleWarnings(file, path);
     if (output.isTerminal && !output.json && file.size > KiB) {
       const start = await file.read(KiB, { offset: 0 });
