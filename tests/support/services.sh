@@ -59,7 +59,8 @@ start_gateway() {
       crash_dir "$home/ceph" mon_data "$home/ceph/monitor" osd_data "$home/ceph/disk" rgw_data "$home/ceph" \
       mon_data_avail_crit 0 osd_objectstore memstore memstore_device_bytes $((4 << 30)) \
       osd_crush_chooseleaf_type 0 osd_pool_default_size 1 osd_pool_default_pg_num 2 osd_pool_default_pgp_num 2 \
-      paxos_propose_interval 0.05 rgw_thread_pool_size 64 rgw_frontends "beast endpoint=127.0.0.1:$gateway_port"
+      paxos_propose_interval 0.05 rgw_thread_pool_size 64 \
+      rgw_frontends "beast endpoint=127.0.0.1:$gateway_port tcp_nodelay=1"
     printf 'auth_%s_required = none\n' cluster service client
     echo "[osd]"
     printf '%s_addr = 127.0.0.1\n' public cluster

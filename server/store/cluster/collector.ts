@@ -35,17 +35,17 @@ async function repeat(step: () => Promise<boolean>): Promise<void> {
 async function pruneSome(sql: Sql, { historyAge, historySize }: Retention): Promise<boolean> {
   await sql`select pg_advisory_xact_lock(${LOCK_CLASS}, ${LOCKS.pruning})`;
   // The total is kept here and not by each commit, which would make all commits queue for one row.
-  const [{ total, counted }] = await sql<{ total: number; counted: number }[]>`
-    with counted as (
-      update larder.versions set counted = true
-      where version = any(array(
-        select version from larder.versions where retired is not null and not counted order by version limit ${BATCH}
-      ))
-      returning size
-    )
-    select history_bytes + (select coalesce(sum(size), 0)::bigint from counted) as total,
-      (select count(*) from counted) as counted
-    from larder.store`;
+  const [{ before }] = await sql<{ before: number }[]>`select history_bytes as before from larder.store`;
+  const fresh = await sql<{ version: number; size: number }[]>`
+    update larder.versions set counted = true
+    where version = any(array(
+      select version from larder.versions where retired is not null and not counted order by version limit ${BATCH}
+    ))
+    returning version, size`;
+  // A version that can never fit must not push out all the others on its way.
+  const fits = ({ size }: { size: number }): boolean => historySize > 0 && size <= historySize;
+  await dropVersions(sql, fresh.filter((row) => !fits(row)).map(({ version }) => version));
+  const total = fresh.filter(fits).reduce((sum, { size }) => sum + size, before);
   const youngest = total > historySize ? 0 : Math.min(historyAge, Date.now());
   const oldest = await sql<{ version: number; size: number; age: number }[]>`
     select version, size, (extract(epoch from clock_timestamp() - retired) * 1000)::double precision as age
@@ -58,13 +58,14 @@ async function pruneSome(sql: Sql, { historyAge, historySize }: Retention): Prom
     dropped.push(version);
     kept -= size;
   }
-  if (dropped.length > 0) await dropVersions(sql, dropped);
+  await dropVersions(sql, dropped);
   await sql`update larder.store set history_bytes = ${kept} where history_bytes <> ${kept}`;
-  return counted === BATCH || dropped.length === BATCH;
+  return fresh.length === BATCH || dropped.length === BATCH;
 }
 
 /** Drops past versions, and the ghosts that stood only for them. The grace period of their objects starts now. */
 async function dropVersions(sql: Sql, versions: number[]): Promise<void> {
+  if (versions.length === 0) return;
   await sql`
     with freed as (delete from larder.pieces where version = any(${versions}::bigint[]) returning object)
     update larder.objects set used = clock_timestamp() where name = any(array(select object from freed))`;

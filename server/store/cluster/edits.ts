@@ -101,10 +101,13 @@ export async function setattr(
   { permissions, mtime }: { permissions?: number; mtime?: number },
 ): Promise<Effect> {
   const { kind } = rules.requirePresent(found);
+  if (kind === "symlink" && permissions !== undefined) {
+    throw new LarderError("ENOTSUP", "a symbolic link has no permissions of its own");
+  }
   await sql`
     update larder.nodes
-    set permissions = coalesce(${kind === "symlink" ? null : permissions ?? null}, permissions),
-      mtime = coalesce(${mtime ?? null}, mtime)
+    set permissions = coalesce(${permissions ?? null}, permissions),
+      mtime = coalesce(${mtime === undefined ? null : Math.floor(mtime)}, mtime)
     where id = ${tree.at(found.path)!.id}`;
   return { altered: "attributes" };
 }
@@ -144,7 +147,7 @@ function putNode(
     values (
       ${tree.at(parentOf(path))!.id}, ${nameOf(path)}, ${kind},
       case when ${kind === "file"}::boolean then nextval('larder.version_numbers') else 0 end,
-      ${mtime}, ${permissions}, ${target ?? null}
+      ${Math.floor(mtime)}, ${permissions}, ${target ?? null}
     )
     on conflict (parent, name) do update
     set kind = excluded.kind, version = excluded.version, mtime = excluded.mtime, permissions = excluded.permissions,

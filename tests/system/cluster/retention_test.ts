@@ -1,0 +1,58 @@
+import assert from "node:assert/strict";
+import { pruneHistory } from "../../../server/store/cluster/collector.ts";
+import { fails, until } from "../../support/expect.ts";
+import { test } from "../../support/test.ts";
+import { AUTHOR, Cluster, put, versionsOf } from "./cluster.ts";
+
+const DAY = 86_400_000;
+
+test("history keeps the latest versions that fit its size, whichever server replaced them", async () => {
+  await using cluster = await Cluster.create();
+  const stores = [await cluster.open({ historySize: 25 }), await cluster.open({ historySize: 25 })];
+  const versions: number[] = [];
+  for (let index = 0; index < 6; index++) versions.unshift((await put(stores[index % 2], "a", "ten bytes!")).version);
+  await until("it is pruned", async () => (await versionsOf(stores[0], "a")).length <= 3);
+  assert.deepEqual(await versionsOf(stores[0], "a"), versions.slice(0, 3));
+  await fails(stores[0].restore("a", { ...AUTHOR, version: versions[3] }), "ENOENT");
+});
+
+test("a version larger than the whole history is dropped, and pushes out no other", async () => {
+  await using cluster = await Cluster.create();
+  const store = await cluster.open();
+  const [small, , current] = [
+    await put(store, "a", "1"),
+    await put(store, "a", "too large"),
+    await put(store, "a", "3"),
+  ];
+  await pruneHistory(await cluster.connect(), { historyAge: DAY, historySize: 5 });
+  assert.deepEqual(await versionsOf(store, "a"), [current.version, small.version]);
+});
+
+test("history's age counts from when a version was replaced, and spares current ones", async () => {
+  await using cluster = await Cluster.create();
+  const store = await cluster.open();
+  const [old, recent, current] = [
+    await put(store, "a", "1"),
+    await put(store, "a", "22"),
+    await put(store, "a", "333"),
+  ];
+  await cluster.sql`update larder.versions set retired = now() - interval '25 hours' where version = ${old.version}`;
+  await pruneHistory(await cluster.connect(), { historyAge: DAY, historySize: Infinity });
+  assert.deepEqual(await versionsOf(store, "a"), [current.version, recent.version]);
+  assert.equal((await cluster.sql`select history_bytes::integer from larder.store`)[0].history_bytes, 2);
+});
+
+test("histories outlive their directory, and join those of a directory that is renamed into its place", async () => {
+  await using cluster = await Cluster.create();
+  const store = await cluster.open();
+  for (const path of ["old", "old/in", "new", "new/in"]) await store.mkdir(path, AUTHOR);
+  const [first, only] = [await put(store, "old/in/a", "1"), await put(store, "old/in/b", "2")];
+  const second = await put(store, "new/in/a", "3");
+  for (const path of ["old/in/a", "old/in/b"]) await store.unlink(path, AUTHOR);
+  for (const path of ["old/in", "old"]) await store.rmdir(path, AUTHOR);
+  assert.deepEqual(await versionsOf(store, "old/in/a"), [first.version]);
+  await store.rename("new", "old", AUTHOR);
+  assert.deepEqual(await versionsOf(store, "old/in/a"), [second.version, first.version]);
+  assert.deepEqual(await versionsOf(store, "old/in/b"), [only.version]);
+  assert.deepEqual((await store.list("old/in", { limit: 10 })).entries.map(({ name }) => name), ["a"]);
+});
