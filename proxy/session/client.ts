@@ -10,6 +10,7 @@ import type { Cache } from "../cache/cache.ts";
 import type { FileSystem, OpenOptions } from "../file_system.ts";
 import type { Mesh } from "../mesh/mesh.ts";
 import { type Asker, demandFound } from "../namespace.ts";
+import type { Opened } from "../opener.ts";
 import type { Origin } from "../origin.ts";
 import { PathGate } from "./path_gate.ts";
 import { Session, type SessionStart } from "./session.ts";
@@ -185,7 +186,10 @@ export class Client implements FileSystem {
       mayBeStale: !writable && version === undefined && this.#origin.offlineReads,
     } as const;
     const { origin, store, lookup, reader, created, stale } = member === undefined
-      ? { origin: this.#origin, ...await this.#origin.opener.open(path, request) }
+      ? {
+        origin: this.#origin,
+        ...await (deferred && creation === "new" ? this.#freeName(path) : this.#origin.opener.open(path, request)),
+      }
       : await mesh.open(path, { ...request, origin: member });
     const start = { origin, store, path: lookup.path, reader, writable, append, stale };
     try {
@@ -207,6 +211,13 @@ export class Client implements FileSystem {
       reader?.[Symbol.dispose]();
       throw error;
     }
+  }
+
+  /** Looks up a name that must not exist yet. A symbolic link exists, wherever it leads. */
+  async #freeName(path: string): Promise<Opened> {
+    const lookup = await this.#origin.namespace.lookup(path, { follow: false, grant: this.grant });
+    if (lookup.attributes) throw new LarderError("EEXIST");
+    return { store: this.#origin.link.last!.terms.store, lookup };
   }
 
   #demandWritable({ path, attributes }: Lookup, mustBeMissing: boolean): void {

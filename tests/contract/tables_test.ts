@@ -65,7 +65,10 @@ inEveryMode("open mode create_new: of racing clients exactly one succeeds", asyn
     assert.deepEqual(outcomes.sort(), [...Array(5).fill("EEXIST"), "won"]);
   }
   await bob.call("mkdir", { path: "directory" });
-  await fails(ann.open("directory", "create_new"), "EEXIST");
+  await bob.call("symlink", { path: "link", target: "nowhere" });
+  for (const path of ["a", "directory", "link"]) {
+    for (const deferred of [false, true]) await fails(ann.open(path, "create_new", { deferred }), "EEXIST");
+  }
 });
 
 inEveryMode("case: an unknown or closed descriptor gives EBADF", async ({ proxy, ann }) => {
