@@ -54,6 +54,7 @@ export class Link {
   #failure = new LarderError("EHOSTUNREACH");
   /** Whether the last failure was a time-out. Calls then fail at once, and don't each wait out another. */
   #isSilent = false;
+  #isTrying = false;
   #wake = new AbortController();
   #stop = new AbortController();
   #calls = new Semaphore(() => LIMITS.requestsInFlight / 2);
@@ -129,11 +130,14 @@ export class Link {
 
   /** Has the servers tried now, whatever the back-off, and again until `deadline` if there is one. */
   async #reconnect(deadline = 0): Promise<Attachment> {
-    for (;;) {
+    for (let isFirst = true;; isFirst = false) {
       if (this.#stop.signal.aborted) throw new LarderError("EHOSTUNREACH", "the proxy is shutting down");
       if (this.#isSilent) throw this.#failure;
+      // A round that began before this call may fail for a reason that has passed since.
+      const isLate = this.#isTrying && isFirst;
       this.#wake.abort();
       await this.#round.promise;
+      if (!this.current && isLate) continue;
       if (!this.current && performance.now() + RESUME_MS < deadline) await pause(RESUME_MS, this.#stop.signal);
       else if (!this.current) throw this.#failure;
       if (this.current) return this.current;
@@ -147,6 +151,7 @@ export class Link {
     let reported: string | undefined;
     while (!this.#stop.signal.aborted) {
       const started = performance.now();
+      this.#isTrying = true;
       const attachment = this.#current = await this.#tryEach(this.#options.urls.length > 1 ? urls : this.#options.urls);
       this.#wake = new AbortController();
       this.#endRound();
@@ -170,6 +175,7 @@ export class Link {
   }
 
   #endRound(): void {
+    this.#isTrying = false;
     this.#round.resolve();
     this.#round = Promise.withResolvers();
   }

@@ -8,7 +8,7 @@ import { randomBytes } from "../support/data.ts";
 import { below, fails, sameBytes } from "../support/expect.ts";
 import { Rig, type RigProxy } from "../support/rig.ts";
 import { test } from "../support/test.ts";
-import { cached, draft, inEveryMode, linked, outage, unsent } from "./setting.ts";
+import { cached, draft, inEveryMode, outage, unsent } from "./setting.ts";
 
 /** The files under a cache's `data/`. */
 function blobsOf({ cacheDir }: RigProxy) {
@@ -190,14 +190,12 @@ inEveryMode("cache: a server restored from a backup never makes it trust the wro
   await rig.stopServer();
   copyTree(rig.root, rig.inRoot("../backup"));
   await rig.startServer();
-  await linked(ann, true);
   const lost = [await ann.put("f", randomBytes(size, "lost")), await ann.put("g", randomBytes(size, "lost too"))];
   await proxy.stop();
   await rig.stopServer();
   Deno.removeSync(rig.root, { recursive: true });
   Deno.renameSync(rig.inRoot("../backup"), rig.root);
   await rig.startServer();
-  await linked(bob, true);
   const { version } = await bob.put("g", randomBytes(size, "afterwards"));
   assert.ok(lost.every((each) => each.version !== version));
   const client = await proxy.restart();

@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { KiB, MiB } from "../../protocol/limits.ts";
 import { decode, encode, randomBytes } from "../support/data.ts";
 import { below, fails, sameBytes, until } from "../support/expect.ts";
-import { cached, draft, inEveryMode, linked, namesIn, outage, unsent } from "./setting.ts";
+import { cached, draft, inEveryMode, namesIn, outage, unsent } from "./setting.ts";
 
 const SMALL = { cacheSize: 100 * KiB };
 
@@ -80,7 +80,6 @@ inEveryMode("promise 4: a close that succeeds is on the server", async ({ rig, p
   assert.equal(Deno.readTextFileSync(rig.inRoot("f")), "kept");
   await proxy.stop();
   await rig.restartServer();
-  await linked(bob, true);
   assert.equal((await bob.call("open", { path: "f" })).version, version);
   assert.equal(await bob.text("f"), "kept");
 });
@@ -214,7 +213,6 @@ inEveryMode("promise 9: a version is never reused, and a renamed file keeps its 
   versions.push((await ann.call("open", { path: "f", mode: "create" })).version, (await bob.put("g", "")).version);
   await ann.call("unlink", { path: "g" });
   await rig.restartServer();
-  await Promise.all([linked(ann, true), linked(bob, true)]);
   versions.push((await ann.put("g", "same")).version);
   assert.ok(versions.every((version, at) => Number.isSafeInteger(version) && version > (versions[at - 1] ?? 0)));
   await ann.call("rename", { from: "f", to: "g" });

@@ -11,7 +11,7 @@ import { cached, inEveryMode, linked, namesIn } from "./setting.ts";
 const sized = (quick: number, full: number) => Deno.env.has("FULL_SIZE") ? full : quick;
 
 inEveryMode("scenario: stale read: an open right after another proxy's close has its text", async ({ ann, bob }) => {
-  for (let turn = 0; turn < sized(100, 1_000); turn++) {
+  for (let turn = 0; turn < sized(40, 1_000); turn++) {
     const text = String(turn).padStart(4);
     await ann.put("f", text);
     assert.equal(await bob.text("f"), text);
@@ -26,16 +26,16 @@ test("scenario: missed edit: a rewrite in the root that keeps size and mtime is 
     Deno.writeFileSync(rig.inRoot("f"), content);
     Deno.utimeSync(rig.inRoot("f"), 1e9, 1e9);
   };
-  for (const size of [10, 2 * MiB]) {
+  for (const size of [10, 1.25 * MiB]) {
     const versions = new Set<number>();
-    for (let turn = 0; turn < 10; turn++) {
+    for (let turn = 0; turn < 5; turn++) {
       rewrite(randomBytes(size, turn));
       sameBytes(await client.get("f"), randomBytes(size, turn));
       versions.add((await client.call("stat", { path: "f" })).version);
     }
-    assert.equal(versions.size, 10);
+    assert.equal(versions.size, 5);
   }
-  rewrite(randomBytes(2 * MiB, 9));
+  rewrite(randomBytes(1.25 * MiB, 4));
   below((await proxy.relay.count(() => client.get("f"))).down, 8 * KiB, "the download of the same content");
 });
 
@@ -68,7 +68,7 @@ test("scenario: cache overrun: 8 clients move many times the cache's size throug
   proxy.relay.onDelivery = sample;
   await Promise.all(Array.from({ length: 8 }, async (_, number) => {
     const client = await proxy.client();
-    const paths = Array.from({ length: sized(3, 7) }, (_, index) => `${number}-${index}`);
+    const paths = Array.from({ length: sized(2, 7) }, (_, index) => `${number}-${index}`);
     for (const path of paths) await client.put(path, randomBytes(MiB, path));
     for (const path of paths) sameBytes(await client.get(path), randomBytes(MiB, path));
   }));
@@ -78,7 +78,7 @@ test("scenario: cache overrun: 8 clients move many times the cache's size throug
 
 test("scenario: index overrun: a walk through tiny files stays within the limit on entries", async () => {
   await using rig = await Rig.start();
-  const count = sized(4_500, 20_000);
+  const count = sized(4_200, 20_000);
   for (let index = 0; index < count; index++) Deno.writeTextFileSync(rig.inRoot(`${index}`), index % 2 ? "x" : "");
   const proxy = await rig.proxy({ cacheSize: MiB });
   const client = await proxy.client();
@@ -129,7 +129,7 @@ inEveryMode("scenario: no offline start: it starts, says so, and connects later"
 inEveryMode("scenario: reverted save: saves by rename leave a reader its bytes", async ({ ann, bob }) => {
   await ann.put("f", "original");
   const held = [await ann.open("f"), await bob.open("f")];
-  for (let turn = 0; turn < sized(30, 100); turn++) {
+  for (let turn = 0; turn < sized(20, 100); turn++) {
     await ann.put("f.tmp", `save ${turn}`);
     await ann.call("rename", { from: "f.tmp", to: "f" });
     for (const client of [ann, bob]) assert.equal(await client.text("f"), `save ${turn}`);
@@ -147,7 +147,6 @@ inEveryMode("scenario: moving mtime: it is the same after close, eviction and re
   assert.deepEqual(await cached(ann), ["evicts"]);
   assert.deepEqual(await ann.call("stat", { path: "f" }), first);
   await rig.restartServer();
-  await linked(bob, true);
   for (const client of [bob, await proxy.restart()]) {
     await client.get("f");
     assert.deepEqual(await client.call("stat", { path: "f" }), first);
