@@ -45,10 +45,9 @@ function refusalListener(descriptors: Descriptors): RefusalListener {
   return (method, params, error) => {
     const { fd, offset } = (params ?? {}) as { fd?: unknown; offset?: unknown };
     if (typeof fd !== "number") return;
-    if (method === "write" || method === "truncate") {
-      descriptors.use(fd, method, ({ session }) => session.refuseWrite(error)).catch(nothing);
-    } else if (error.errno === "EAGAIN" && (method === "lseek" || (method === "read" && offset === undefined))) {
-      descriptors.use(fd, method, (descriptor) => descriptor.isAdrift = true).catch(nothing);
+    if (method === "write" || method === "truncate") descriptors.markRefused(fd, "content", error);
+    else if (error.errno === "EAGAIN" && (method === "lseek" || (method === "read" && offset === undefined))) {
+      descriptors.markRefused(fd, "position", error);
     }
   };
 }

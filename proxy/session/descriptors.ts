@@ -13,13 +13,16 @@ export interface Descriptor {
   isAdrift?: boolean;
 }
 
+/** What a request that was turned away would have changed. */
+type Mark = "content" | "position";
+
 /** One connection's numbers for its sessions. Work on each runs in the order in which it was asked for. */
 export class Descriptors {
-  #open = new Map<number, Descriptor & { turns: Turns }>();
+  #open = new Map<number, Descriptor & { turns: Turns; marks: Set<Mark> }>();
   #next = FIRST_DESCRIPTOR;
 
   add(session: Session): number {
-    this.#open.set(this.#next, { session, position: 0, turns: new Turns() });
+    this.#open.set(this.#next, { session, position: 0, turns: new Turns(), marks: new Set() });
     return this.#next++;
   }
 
@@ -28,7 +31,8 @@ export class Descriptors {
     const descriptor = this.#open.get(fd);
     const unknown = (): LarderError => new LarderError("EBADF", `${action} ${fd}: no such descriptor`);
     if (!descriptor) throw unknown();
-    const { session, turns } = descriptor;
+    const { session, turns, marks } = descriptor;
+    marks.clear();
     return await turns.alone(async () => {
       if (session.closed) throw unknown();
       try {
@@ -38,6 +42,17 @@ export class Descriptors {
       } finally {
         if (session.closed) this.#open.delete(fd);
       }
+    });
+  }
+
+  /** Records, in its turn, a request that was turned away. A run of them takes the memory of one. */
+  markRefused(fd: number, mark: Mark, error: LarderError): void {
+    const descriptor = this.#open.get(fd);
+    if (!descriptor || descriptor.marks.has(mark)) return;
+    descriptor.marks.add(mark);
+    descriptor.turns.alone(() => {
+      if (mark === "content") descriptor.session.refuseWrite(error);
+      else descriptor.isAdrift = true;
     });
   }
 
