@@ -66,7 +66,9 @@ export const LIMITS = {
   listedNames: 1_000_000,
   /** Directories of a root that are checked for outside edits, and how many of them the system is asked to watch. */
   trackedDirectories: 100_000,
-  watchedDirectories: 8_192,
+  watchedDirectories: 50_000,
+  /** Events that a server takes from the system before it deals with them. */
+  watchEvents: 100_000,
   /** Paths that a server remembers having reported as missing. */
   trackedMisses: 100_000,
 } as const;
@@ -84,10 +86,11 @@ export const CLUSTER_LIMITS = {
   objectCacheEntries: 16_384,
   /** Connections to PostgreSQL for requests. Leases have three more. */
   connections: 10,
-  /** How long one query, and one request to the bucket, may take. */
+  /** How long one query may take. */
   queryMs: 10_000,
+  /** How long the bucket may be silent. An upload gets as much again for each MiB. */
   transferMs: 30_000,
-  /** No new attempt starts this long after the first. */
+  /** No new attempt starts this long after the first failure. */
   patienceMs: 8_000,
   /** How long a server that stalls in a transaction keeps its locks. */
   stalledMs: 5_000,
@@ -111,7 +114,7 @@ export const MESH_LIMITS = {
   neighbours: 64,
   /** Other members' stores that a member stays connected to. */
   origins: 256,
-  /** How long a search for files may take, and one for the holders of a version or for an origin. */
+  /** How long a search for files or for a peer may take, and one for the holders of a version. */
   findMs: 3_000,
   locateMs: 1_000,
   /** Holders that one download tries, and how long it waits for one before it compares it with the origin. */

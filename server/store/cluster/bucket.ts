@@ -1,6 +1,8 @@
+import { text } from "node:stream/consumers";
 import { AwsV4Signer } from "aws4fetch";
 import { EMPTY_HASH } from "../../../protocol/content.ts";
 import { type Errno, LarderError } from "../../../protocol/errors.ts";
+import { MiB } from "../../../protocol/limits.ts";
 import type { BucketAddress, ClusterLimits } from "./options.ts";
 import { retry } from "./retry.ts";
 
@@ -10,6 +12,8 @@ interface Call {
   query?: Record<string, string>;
   body?: { bytes: Uint8Array; hash: string };
 }
+
+type Receiver<T> = (body: AsyncIterable<Uint8Array>) => Promise<T>;
 
 /** Refusals that S3 gives with a status below 500, yet that a second attempt may get past. */
 const PASSING = ["RequestTimeout", "OperationAborted", "IncompleteBody", "XAmzContentSHA256Mismatch", "SlowDown"];
@@ -45,13 +49,13 @@ export class Bucket implements Disposable {
 
   /** The service checks the bytes against `hash`, their SHA-256. */
   async put(key: string, body: { bytes: Uint8Array; hash: string }): Promise<void> {
-    await this.#call({ method: "PUT", key, body }, (response) => response.bytes());
+    await this.#call({ method: "PUT", key, body }, text);
   }
 
   /** Hands an object to `receive`, afresh at each attempt. Undefined if there is no such object. */
-  async get<T>(key: string, receive: (body: AsyncIterable<Uint8Array>) => Promise<T>): Promise<T | undefined> {
+  async get<T>(key: string, receive: Receiver<T>): Promise<T | undefined> {
     try {
-      return await this.#call({ method: "GET", key }, (response) => receive(response.body!));
+      return await this.#call({ method: "GET", key }, receive);
     } catch (error) {
       if (error instanceof Refusal && error.reason === "NoSuchKey") return undefined;
       throw error;
@@ -59,7 +63,7 @@ export class Bucket implements Disposable {
   }
 
   async delete(key: string): Promise<void> {
-    await this.#call({ method: "DELETE", key }, (response) => response.bytes()).catch((error) => {
+    await this.#call({ method: "DELETE", key }, text).catch((error) => {
       if (!(error instanceof Refusal && error.reason === "NoSuchKey")) throw error;
     });
   }
@@ -69,7 +73,7 @@ export class Bucket implements Disposable {
     const { prefix } = this.#address;
     const query: Record<string, string> = { "list-type": "2", prefix: prefix + start };
     while (true) {
-      const xml = await this.#call({ method: "GET", query }, (response) => response.text());
+      const xml = await this.#call({ method: "GET", query }, text);
       yield [...xml.matchAll(/<Key>([^<]*)</g)].map(([, key]) => unescapeXml(key).slice(prefix.length));
       if (element(xml, "IsTruncated") !== "true") return;
       const token = element(xml, "NextContinuationToken");
@@ -83,7 +87,7 @@ export class Bucket implements Disposable {
     for (const request of this.#underWay) request.abort();
   }
 
-  #call<T>(call: Call, receive: (response: Response) => Promise<T>): Promise<T> {
+  #call<T>(call: Call, receive: Receiver<T>): Promise<T> {
     return retry(() => this.#attempt(call, receive), {
       patienceMs: this.#limits.patienceMs,
       isPassing: (error) => error instanceof LarderError && error.errno === "EHOSTUNREACH",
@@ -91,7 +95,7 @@ export class Bucket implements Disposable {
     });
   }
 
-  async #attempt<T>({ method, key, query, body }: Call, receive: (response: Response) => Promise<T>): Promise<T> {
+  async #attempt<T>({ method, key, query, body }: Call, receive: Receiver<T>): Promise<T> {
     const { url: base, prefix, credentials } = this.#address;
     const { url, headers } = await new AwsV4Signer({
       ...credentials,
@@ -103,14 +107,20 @@ export class Bucket implements Disposable {
     }).sign();
     if (this.#closed.signal.aborted) throw new LarderError("ECANCELED", "the store is closed");
     const request = new AbortController();
-    const timer = setTimeout(() => request.abort(), this.#limits.transferMs);
+    // An upload shows no progress until it is answered, so its size buys it time on a slow link.
+    const allowed = this.#limits.transferMs * (1 + (body?.bytes.length ?? 0) / MiB);
+    let timer = setTimeout(() => request.abort(), allowed);
+    const progress = (): void => {
+      clearTimeout(timer);
+      timer = setTimeout(() => request.abort(), this.#limits.transferMs);
+    };
     this.#underWay.add(request);
     try {
       const bytes = body?.bytes as Uint8Array<ArrayBuffer> | undefined;
       // A redirect names another region, for which the signature is void.
       const response = await fetch(url, { method, headers, body: bytes, redirect: "manual", signal: request.signal });
       if (!response.ok) throw new Refusal(response.status, await response.text());
-      return await receive(response);
+      return await receive(chunksOf(response, progress));
     } catch (error) {
       // `fetch` reports every failure of the network as a TypeError.
       if (!request.signal.aborted && !(error instanceof TypeError)) throw error;
@@ -120,6 +130,13 @@ export class Bucket implements Disposable {
       clearTimeout(timer);
       this.#underWay.delete(request);
     }
+  }
+}
+
+async function* chunksOf(response: Response, progress: () => void): AsyncGenerator<Uint8Array> {
+  for await (const chunk of response.body ?? []) {
+    progress();
+    yield chunk;
   }
 }
 

@@ -130,7 +130,9 @@ export class ClusterStore implements Store {
   }
 
   async commit(path: string, commit: Commit): Promise<Committed> {
-    const committed = await this.#againIfCollected(async () => {
+    // A server that stalled for a whole grace period may have lost its objects. The staged file is still there.
+    const ifCollected = { ...this.#backend.limits, isPassing: isBrokenReference, signal: this.#closed.signal };
+    const committed = await retry(async () => {
       using held = await this.#objects.upload(commit);
       return await this.#publish({
         paths: [path],
@@ -139,7 +141,7 @@ export class ClusterStore implements Store {
         upload: commit.upload,
         make: (draft) => edits.commit(draft, { ...commit, objects: held.names }),
       });
-    });
+    }, ifCollected);
     // The commit stands whatever happens to this file, and the work directory goes when the server stops.
     await Deno.remove(commit.file).catch(() => {});
     return committed;
@@ -186,12 +188,6 @@ export class ClusterStore implements Store {
     const published = await this.#publisher.publish(plan);
     this.#pruning.wake();
     return published;
-  }
-
-  /** A server that stalled for a whole grace period may have lost its objects. The staged file is still there. */
-  #againIfCollected<T>(work: () => Promise<T>): Promise<T> {
-    const policy = { ...this.#backend.limits, isPassing: isBrokenReference, signal: this.#closed.signal };
-    return work().catch((error) => isBrokenReference(error) ? retry(work, policy) : Promise.reject(error));
   }
 
   #content({ path, attributes, objects }: StoredVersion): Content {

@@ -1,8 +1,11 @@
 import assert from "node:assert/strict";
 import { existsSync } from "node:fs";
-import { fails } from "../../support/expect.ts";
+import { MiB } from "../../../protocol/limits.ts";
+import { randomBytes } from "../../support/data.ts";
+import { fails, sameBytes } from "../../support/expect.ts";
+import { Relay } from "../../support/relay.ts";
 import { test } from "../../support/test.ts";
-import { AUTHOR, Cluster, crashPostgres, IMPATIENT, put, stage, text, versionsOf } from "./cluster.ts";
+import { AUTHOR, Cluster, crashPostgres, get, IMPATIENT, put, stage, text, versionsOf } from "./cluster.ts";
 import { cutShort, hangUp, refusal, S3Front, silence } from "./s3_front.ts";
 
 test("a commit whose COMMIT goes unanswered is applied once, and succeeds", async () => {
@@ -92,6 +95,16 @@ test("throttling, server errors and broken connections of S3 are retried", async
   front.faults = [...faults, cutShort];
   assert.equal(await text(store, "a"), "patience");
   assert.deepEqual(front.faults, []);
+});
+
+test("an object may take longer than the time-out, as long as it keeps moving", async () => {
+  await using cluster = await Cluster.create();
+  await using link = await Relay.start(cluster.options.s3Endpoint, { rate: 40e6 });
+  const limits = { patienceMs: 0, transferMs: 1_000 };
+  const store = await cluster.open({ s3Endpoint: `http://127.0.0.1:${link.port}`, limits });
+  const bytes = randomBytes(6 * MiB);
+  await put(store, "a", bytes);
+  sameBytes(await get(store, "a"), bytes);
 });
 
 test("while S3 is away, reads and commits say so, nothing is published, and names still work", async () => {
