@@ -140,11 +140,11 @@ test("a change that a lookup notices first is reported, and so is a name that wa
   assert.equal((await s.store.history("f", { limit: 1 })).versions[0].by, "outside Larder");
 });
 
-test("a burst of edits that overflows the event queue is reported in full", async () => {
+test("a burst of edits that overflows the usual event queue is reported in full", async () => {
   await using s = await site();
   await namesIn(s.store, "");
-  for (let n = 0; n < 1_500; n++) Deno.writeTextFileSync(s.host(`f${n}`), "x");
-  await until("all are reported", () => new Set(s.changes.map(({ path }) => path)).size === 1_501);
+  for (let n = 0; n < 6_000; n++) Deno.writeTextFileSync(s.host(`f${n}`), "x");
+  await until("all are reported", () => new Set(s.changes.map(({ path }) => path)).size === 6_001);
 });
 
 test("Larder's own changes are not reported", async () => {

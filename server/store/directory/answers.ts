@@ -10,15 +10,19 @@ export class Answers {
   /** True where any name that is not in the catalog counts as said to be missing. */
   #directories: LRUCache<string, boolean>;
   #misses: LRUCache<string, true>;
-  /** Is told of each directory that comes to matter. */
-  onNew?: (directory: string) => void;
+  /** Is told of each directory that comes to matter, and of each that no longer does. */
+  watcher?: { add(directory: string): void; remove(directory: string): void };
 
   /** `onForgotten` must see to it that nobody goes on trusting what was said of that directory. */
   constructor(onForgotten: (directory: string) => void) {
     this.#directories = new LRUCache({
       maxSize: LIMITS.trackedDirectories,
       sizeCalculation: () => 1,
-      disposeAfter: (_, directory, reason) => reason === "evict" && onForgotten(directory),
+      disposeAfter: (_, directory, reason) => {
+        if (reason === "set") return;
+        this.watcher?.remove(directory);
+        if (reason === "evict") onForgotten(directory);
+      },
     });
     this.#misses = new LRUCache({
       maxSize: LIMITS.trackedMisses,
@@ -38,7 +42,7 @@ export class Answers {
   lookedIn(directory: string): void {
     if (this.#directories.get(directory) !== undefined) return;
     this.#directories.set(directory, false);
-    this.onNew?.(directory);
+    this.watcher?.add(directory);
   }
 
   listed(directory: string): void {

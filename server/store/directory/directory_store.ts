@@ -44,7 +44,7 @@ export class DirectoryStore implements Store {
     const parts = resources.use(await openParts(hostPath, { historyAge, historySize, log }));
     const executor = resources.use(new Executor(parts, options.onStep));
     const watcher = resources.use(new Watcher(parts.root, { ...options, target: new OutsideEdits(parts), log }));
-    parts.answers.onNew = (directory) => watcher.add(directory);
+    parts.answers.watcher = watcher;
     parts.answers.lookedIn("");
     return new DirectoryStore(parts, { executor, resources: resources.move() });
   }

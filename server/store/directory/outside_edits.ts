@@ -8,9 +8,6 @@ import { isFresh, isRacy } from "./stamp.ts";
 import { Turns } from "./turns.ts";
 import type { Watched } from "./watcher.ts";
 
-/** An event that arrives this soon after a look may be about a write that came before it. */
-const EVENT_DELAY_MS = 250;
-
 /** Looks at what the watcher points to. The observer reports whatever has changed. */
 export class OutsideEdits implements Watched {
   #parts: Parts;
@@ -24,19 +21,21 @@ export class OutsideEdits implements Watched {
     return this.#parts.answers.directories();
   }
 
-  async signalled(path: string, written: number | undefined): Promise<void> {
+  async signalled(path: string, writtenAfter: number | undefined): Promise<void> {
     if (this.#turns.due) await this.#turns.next();
     if (!this.#parts.answers.concerns(parentOf(path))) return;
     const doubted = (known: Known): boolean => {
-      if (written === undefined) return false;
+      if (writtenAfter === undefined) return false;
       if (known.hash !== null) return true;
-      return isFresh(known) || (isRacy(known) && written > known.checked + EVENT_DELAY_MS);
+      // With no hash to compare, a doubt costs the file its version, so a write from before the look must raise none.
+      return isFresh(known) || (isRacy(known) && writtenAfter > known.checked);
     };
     this.#attempt(() => this.#reach(parentOf(path)) && this.#look(path, { signalled: path !== "", doubted }));
   }
 
   async scan(directory: string): Promise<boolean> {
     const { root, catalog, answers } = this.#parts;
+    if (this.#turns.due) await this.#turns.next();
     let paths: string[] = [];
     let present = true;
     const reach = (): boolean => present = answers.concerns(directory) && this.#reach(directory);

@@ -32,12 +32,12 @@ export class Reader {
     const { observer, answers } = this.#parts;
     let found: ReturnType<typeof observer.look>;
     const at = (here: string): Attributes | undefined => {
+      answers.lookedIn(parentOf(here));
       found = observer.look(here);
       if (found === "reserved") throw new LarderError("EPERM", `${STATE_NAME} belongs to the server`);
       if (found === "special") {
         throw new LarderError("EPERM", "not a file, a directory or a link that Larder can serve");
       }
-      answers.lookedIn(parentOf(here));
       if (typeof found === "object") return attributesOf(found);
       answers.missing(here);
     };
