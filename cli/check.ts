@@ -33,7 +33,10 @@ async function run(flags: CheckFlags): Promise<void> {
   };
   if (root !== undefined) {
     const { checkDirectoryStore } = await import("../server/store/directory/check.ts");
-    show(root, await checkDirectoryStore(root, { repair }));
+    const report = await checkDirectoryStore(root, { repair }).catch((error: unknown) => {
+      throw error instanceof LarderError ? error.during(`check ${root}`) : error;
+    });
+    show(root, report);
   }
   if (cluster) {
     const { checkClusterStore } = await import("../server/store/cluster/check.ts");

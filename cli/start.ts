@@ -1,3 +1,4 @@
+import { existsSync } from "node:fs";
 import { join } from "node:path";
 import type { Command } from "commander";
 import { DEFAULT_ROOT, defaultRoot } from "./default_root.ts";
@@ -29,6 +30,7 @@ async function run(directory: string | undefined, flags: StartFlags, command: Co
   const log = logOf(flags);
   const listen = listenOptionsOf(flags);
   const root = directory ?? defaultRoot();
+  if (!existsSync(root)) Deno.mkdirSync(root, { recursive: true });
   // Ctrl-C is the REPL's: it cancels a command.
   const signalled = firstSignal(["SIGTERM", "SIGHUP"]);
   const [{ startServer }, { startProxy }, { runRepl }] = await Promise.all([

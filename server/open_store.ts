@@ -14,7 +14,11 @@ export interface StoreOptions extends Partial<ClusterOptions>, Partial<Retention
 /** Opens the store that the options name. The cluster store's libraries are loaded only if it is the one. */
 export async function openStore(options: StoreOptions): Promise<Store> {
   const { root, store, blobs } = options;
-  if (root !== undefined && store === undefined && blobs === undefined) return await DirectoryStore.open(root, options);
+  if (root !== undefined && store === undefined && blobs === undefined) {
+    return await DirectoryStore.open(root, options).catch((error: unknown) => {
+      throw error instanceof LarderError ? error.during(`serve ${root}`) : error;
+    });
+  }
   if (root !== undefined || store === undefined || blobs === undefined) {
     throw new LarderError("EINVAL", "a server needs either root, or both store and blobs");
   }

@@ -9,7 +9,8 @@ export function guardedRoute(keyring: Keyring, answer: (grant: Grant) => Respons
   return async (request) => {
     const grant = keyring.grantFor(bearerOf(request) ?? passwordOf(request));
     if (!grant) {
-      const headers = { "www-authenticate": 'Basic realm="Larder", Bearer' };
+      // Chromium asks for no password if Bearer is offered in the same header.
+      const headers = { "www-authenticate": 'Basic realm="Larder"' };
       return new Response("a token is needed; in a browser, give it as the password\n", { status: 401, headers });
     }
     const response = await answer(grant);
