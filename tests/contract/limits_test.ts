@@ -42,10 +42,14 @@ test("limits: a frame that is too large is refused, and ends its connection befo
   using socket = await RawSocket.connect(proxy.url);
   await socket.ask(request("open", { path: "f", mode: "create" }));
   await socket.ask(request("write", { fd: 3, data: base64("start") }));
-  socket.send(request("write", { fd: 3, data: "A".repeat(LIMITS.frameBytes) }));
+  const oversized = request("write", { fd: 3, data: "A".repeat(LIMITS.frameBytes) });
+  socket.send(oversized);
   socket.send(request("close", { fd: 3 }));
-  assert.equal((await socket.next()).error?.code, -32600);
-  assert.match(await socket.closed, /frame/);
+  await socket.closed;
+  // A frame sent behind it may reset the connection before the reason is read, so that is checked on another.
+  using another = await RawSocket.connect(proxy.url);
+  assert.equal((await another.ask(oversized)).error?.code, -32600);
+  assert.match(await another.closed, /frame/);
   assert.equal(await (await proxy.client()).text("f"), "");
 });
 
