@@ -14,8 +14,8 @@ import { Pins } from "./pins.ts";
 import type { Store } from "./store/store.ts";
 import { Uploads } from "./uploads.ts";
 
-export const DEFAULT_LEASE = 5_000;
-export const DEFAULT_TTR = 30_000;
+const DEFAULT_LEASE = 5_000;
+const DEFAULT_TTR = 30_000;
 
 export interface FileServiceOptions {
   /** How long a push proxy may trust what it holds after asking for a lease, in milliseconds. */

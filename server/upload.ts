@@ -28,7 +28,8 @@ export class Upload {
   #flushing?: Promise<void>;
   /** The system reports a failed flush only once, so the store's own flush would not see it. */
   #flushFailure?: LarderError;
-  #ranOutOfSpace = false;
+  /** It explains a gap: sending the upload again would not help. */
+  #lackOfSpace?: LarderError;
   /** Bytes handled since other work last had a turn. */
   #sinceTurn = 0;
 
@@ -61,8 +62,8 @@ export class Upload {
           else await this.#write(file, part.offset, unpack(part));
         }
       } catch (error) {
-        if (errnoOf(error) === "ENOSPC") this.#ranOutOfSpace = true;
-        throw error;
+        if (errnoOf(error) !== "ENOSPC") throw error;
+        throw this.#lackOfSpace = new LarderError("ENOSPC", "no space left on the server");
       }
     });
   }
@@ -71,8 +72,9 @@ export class Upload {
   verify(hash: string): Promise<void> {
     return this.#enqueue(async () => {
       const gap = this.#arrived.firstGap(0, this.size);
-      if (gap && this.#ranOutOfSpace) throw new LarderError("ENOSPC", "no space left on the server");
-      if (gap) throw new LarderError("ENODATA", `the upload lacks bytes ${gap.start} to ${gap.end}`);
+      if (gap) {
+        throw this.#lackOfSpace ?? new LarderError("ENODATA", `the upload lacks bytes ${gap.start} to ${gap.end}`);
+      }
       if (this.#hash.digest("hex") !== hash) throw new LarderError("ENODATA", "the upload does not match its hash");
       this.#unflushed = 0;
       await this.#flushing;
