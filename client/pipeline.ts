@@ -1,7 +1,7 @@
 import { KiB } from "../protocol/limits.ts";
 import type { Link } from "./link.ts";
 
-/** A call may carry 1 MiB, but frames of this size are encoded and parsed about twice as fast. */
+/** A call may carry 1 MiB, but with smaller pieces the two ends overlap sooner, and other calls wait less. */
 const PIECE_BYTES = 256 * KiB;
 /** Unanswered calls for one transfer. With the size of a piece, this bounds its memory. */
 const WINDOW = 16;

@@ -120,10 +120,14 @@ export class Output {
     if (data.length === 0) return;
     this.#makeRoom();
     this.#midLine = data.at(-1) !== (typeof data === "string" ? "\n" : 0x0a);
-    const error = await new Promise<Error | null | undefined>((resolve) => this.#stdout.write(data, resolve));
+    // A pipe's error goes to the callback, and a file's is thrown.
+    const error = await new Promise<Error | null | undefined>((resolve) => this.#stdout.write(data, resolve))
+      .catch((thrown: Error) => thrown);
     if (!error) return;
     const errno = "code" in error && error.code === "EPIPE" ? "ECANCELED" : errnoOf(error) ?? "EIO";
-    throw this.#failure = new LarderError(errno).during("write to standard output");
+    throw this.#failure = new LarderError(errno, errno === "EIO" ? error.message : undefined).during(
+      "write to standard output",
+    );
   }
 }
 

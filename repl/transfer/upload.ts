@@ -9,7 +9,7 @@ import { quote } from "../escaping.ts";
 import { AdvisedError } from "../output.ts";
 import { overwriteWarnings, unsentAdvice } from "../publishing.ts";
 import type { Workspace } from "../workspace.ts";
-import { LOCAL_SEPARATOR, locally } from "./local_files.ts";
+import { inspect, LOCAL_SEPARATOR, locally } from "./local_files.ts";
 import { type Copier, inTheWay, type Item, lastNameOf, type Transfer } from "./tree.ts";
 
 const READ_BYTES = 256 * KiB;
@@ -51,7 +51,7 @@ export class Upload implements Copier {
       existing = await this.#find(to);
     }
     if (existing) this.#existing.set(to, existing);
-    // Named by the user, a pipe such as /dev/stdin is read like a file.
+    // Named by the user, a pipe is read like a file.
     const isOrdinary = info.isFile || info.isDirectory;
     return { from, to, ...describe(info), ...isOrdinary ? {} : { permissions: 0o644, mtime: Date.now() } };
   }
@@ -61,7 +61,14 @@ export class Upload implements Copier {
       const children: Item[] = [];
       for (const { name } of await Array.fromAsync(Deno.readDir(directory.from))) {
         const from = directory.from + sep + name;
-        const info = await locally(from, () => Deno.lstatSync(from));
+        const info = await locally(from, () => inspect(from, { follow: false }));
+        if (!info) {
+          // Listing turns the bytes of a name that are not UTF-8 into U+FFFD, and no file has the result.
+          const cause = name.includes("\ufffd")
+            ? new LarderError("EINVAL", "its name is not UTF-8")
+            : new LarderError("ENOENT");
+          throw cause.during(`local path ${from}`);
+        }
         if (info.isFile || info.isDirectory || info.isSymlink) {
           children.push({ from, to: joinPath(directory.to, name), ...describe(info) });
         } else warn([`warning: skipped ${quote(from)}, which is not a file, a directory or a symbolic link`]);

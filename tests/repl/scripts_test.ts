@@ -3,7 +3,7 @@ import { Buffer } from "node:buffer";
 import { MiB } from "../../protocol/limits.ts";
 import { encode, randomBytes } from "../support/data.ts";
 import { sameBytes, until } from "../support/expect.ts";
-import { run } from "../support/process.ts";
+import { PROJECT, run } from "../support/process.ts";
 import { Rig } from "../support/rig.ts";
 import { scratch } from "../support/scratch.ts";
 import { test } from "../support/test.ts";
@@ -165,4 +165,23 @@ test("larder repl runs -c, and exits with the script's status", async () => {
   assert.match(good.stdout, OUTPUT);
   assert.deepEqual([good.code, bad.code], [0, 1]);
   assert.deepEqual(bad.stdout.trim().split("\n").map((line) => JSON.parse(line).ok), [true, false]);
+});
+
+test("when the reader of its output leaves, a script ends quietly", async () => {
+  await using rig = await Rig.start();
+  Deno.writeFileSync(rig.inRoot("big"), new Uint8Array(2 * MiB).fill(0x61));
+  const repl = [
+    Deno.execPath(),
+    "run",
+    "-q",
+    "-P",
+    `${PROJECT}cli/main.ts`,
+    "repl",
+    "--proxy",
+    (await rig.proxy()).url,
+  ];
+  const program = ["sh", "-c", '"$@" | head -c 3', "sh", ...repl];
+  const { stdout, stderr } = await run(["-c", "cat big; mkdir later"], { program });
+  assert.deepEqual([stdout, stderr], ["aaa", ""]);
+  assert.throws(() => Deno.statSync(rig.inRoot("later")), Deno.errors.NotFound);
 });

@@ -111,3 +111,21 @@ test("a long put or get shows progress, and Ctrl-C cancels it and leaves nothing
   await user.sees(/get down\ncancelled \(ECANCELED\)\nlarder>$/);
   assert.deepEqual([...Deno.readDirSync(home.path)].filter(({ name }) => /down|\.part/.test(name)), []);
 });
+
+test("Ctrl-C returns the prompt while the server is silent, and the late answer does not garble it", async () => {
+  await using rig = await Rig.start();
+  using home = scratch();
+  const proxy = await rig.proxy({ timeout: 60_000 });
+  const client = await proxy.client();
+  await using user = await terminal(proxy.url, home.path);
+  await client.put("a", "");
+  proxy.relay.silence();
+  await user.type("open a\n");
+  await user.sees(/open a$/);
+  await user.press("C-c");
+  await user.sees(/may still take effect.*\nlarder>$/);
+  await user.type("half a li");
+  await user.sees(/larder> half a li$/);
+  proxy.relay.restore();
+  await user.sees(/will be reported\n3\nlarder> half a li$/);
+});
