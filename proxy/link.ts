@@ -152,7 +152,10 @@ export class Link {
     while (!this.#stop.signal.aborted) {
       const started = performance.now();
       this.#isTrying = true;
-      const attachment = this.#current = await this.#tryEach(this.#options.urls.length > 1 ? urls : this.#options.urls);
+      const given = this.#options.urls;
+      const attachment = this.#current = await this.#tryEach(given.length > 1 ? urls : given);
+      // It has moved meanwhile, so this failure says nothing to those who wait.
+      if (!attachment && given !== this.#options.urls) continue;
       this.#wake = new AbortController();
       this.#endRound();
       if (attachment) {

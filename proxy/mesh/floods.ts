@@ -43,9 +43,8 @@ export class Floods {
   /** Asks the members within `ttl` links. This member itself answers only a question about files. */
   async ask(question: Query, ttl: number = MESH_LIMITS.hops): Promise<Replies> {
     await this.#options.neighbours.ready();
-    const isFind = question.about === "files";
-    const wait = isFind ? MESH_LIMITS.findMs : MESH_LIMITS.locateMs;
-    return await this.#gather({ id: this.#newId(), ttl, wait, question }, { answers: isFind });
+    const wait = question.about === "version" ? MESH_LIMITS.locateMs : MESH_LIMITS.findMs;
+    return await this.#gather({ id: this.#newId(), ttl, wait, question }, { answers: question.about === "files" });
   }
 
   /** Tells every member that an origin's files changed, or with no origin that a link came up or went down. */

@@ -53,7 +53,10 @@ export class Origins {
 
   /** The origin of that name, looked for if there is no connection to it. Undefined if nothing is known of it. */
   async reach(name: string): Promise<Origin | undefined> {
-    if (!this.known(name)?.link.current) await this.#locate(name);
+    const isAway = (): boolean => !this.known(name)?.link.current;
+    // A search that is under way may have passed before the peer came back.
+    if (isAway()) await this.#locating.get(name);
+    if (isAway()) await this.#locate(name);
     return this.known(name) ?? (this.hasCopiesOf(name) ? this.admit(name) : undefined);
   }
 
