@@ -67,9 +67,9 @@ export function errnoNumber(errno: Errno): number {
 export function errnoOf(error: unknown): Errno | undefined {
   if (error instanceof LarderError) return error.errno;
   if (typeof error !== "object" || error === null) return undefined;
-  const SQLITE_FULL = 13;
-  if ("errcode" in error && error.errcode === SQLITE_FULL) return "ENOSPC";
   if (!("code" in error) || typeof error.code !== "string") return undefined;
+  // An error from `exec`, and so from the end of a transaction, has SQLite's text but not its number.
+  if (error.code === "ERR_SQLITE_ERROR" && messageOf(error) === "database or disk is full") return "ENOSPC";
   return isErrno(error.code) ? error.code : ALIASES[error.code];
 }
 
