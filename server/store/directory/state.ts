@@ -147,10 +147,9 @@ export class State implements Disposable {
   }
 }
 
+/** By SQLite's text, as not every error of it carries its number. */
 export function isCorruption(error: unknown): boolean {
-  const [SQLITE_CORRUPT, SQLITE_NOTADB] = [11, 26];
-  const code = error instanceof Error && "errcode" in error ? Number(error.errcode) & 0xff : 0;
-  return code === SQLITE_CORRUPT || code === SQLITE_NOTADB;
+  return /^(database disk image is malformed|malformed database schema|file is not a database)/.test(messageOf(error));
 }
 
 /** The bounds between which every path strictly below `path` sorts, as `0` is the character after `/`. */
