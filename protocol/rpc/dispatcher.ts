@@ -36,6 +36,7 @@ export class Dispatcher {
       },
     });
     this.#server.mapErrorToJSONRPCErrorResponse = errorResponse;
+    this.#server.handleMethodNotFound = () => Promise.reject(this.unknownMethod());
   }
 
   /** The schemas of every method served so far. */
@@ -71,9 +72,7 @@ export class Dispatcher {
     this.#running++;
     this.#runningBytes += bytes;
     try {
-      // The library keeps its methods in a plain object, where it would also find `constructor` and its like.
-      if (Object.hasOwn(this.#served, request.method)) return await this.#server.receive(request, call);
-      return request.id === undefined ? null : errorResponse(request.id, this.unknownMethod());
+      return await this.#server.receive(request, call);
     } finally {
       this.#running--;
       this.#runningBytes -= bytes;
