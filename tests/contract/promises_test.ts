@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { KiB, MiB } from "../../protocol/limits.ts";
 import { decode, encode, randomBytes } from "../support/data.ts";
 import { below, fails, sameBytes, until } from "../support/expect.ts";
-import { cached, draft, inEveryMode, namesIn, outage, unsent } from "./setting.ts";
+import { cached, draft, inEveryMode, linked, namesIn, outage, unsent } from "./setting.ts";
 
 const SMALL = { cacheSize: 100 * KiB };
 
@@ -198,10 +198,15 @@ inEveryMode("promise 8: after a client's own unlink or replacement, its close pu
 });
 
 inEveryMode("promise 8: it holds for a rename sent before the open was answered", async ({ proxy, ann, bob }) => {
-  await ann.put("f", randomBytes(16 * MiB));
-  // The first open after a restart reads the copy through, which gives the rename time to overtake it.
+  await ann.put("f", randomBytes(4 * MiB));
+  // The first open after a restart reads the copy through, so a rename whose answer comes with it can overtake it.
   ann = await proxy.restart();
-  const [fd] = await Promise.all([ann.open("f", "write"), ann.call("rename", { from: "f", to: "g" })]);
+  await linked(ann, true);
+  proxy.relay.down.hold(true);
+  const both = Promise.all([ann.open("f", "write"), ann.call("rename", { from: "f", to: "g" })]);
+  for (const method of ["mkdir", "rmdir", "mkdir", "rmdir"] as const) await bob.call(method, { path: "meanwhile" });
+  proxy.relay.down.hold(false);
+  const [fd] = await both;
   await ann.call("truncate", { fd, size: 0 });
   await ann.call("close", { fd });
   assert.deepEqual([await namesIn(bob), await bob.text("g")], [["g"], ""]);

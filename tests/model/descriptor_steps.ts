@@ -1,5 +1,6 @@
 import assert from "node:assert/strict";
 import { errnoOf } from "../../protocol/errors.ts";
+import { MiB } from "../../protocol/limits.ts";
 import { randomBytes } from "../support/data.ts";
 import { fails, sameBytes } from "../support/expect.ts";
 import type { StepOf } from "./steps.ts";
@@ -70,7 +71,7 @@ async function change(world: World, handle: Handle, { bytes, sent }: { bytes: Ui
     const mayBeFull = world.heldAt(handle.actor.site) + bytes.length + BASIS_BYTES > world.cacheSize;
     if (errnoOf(error) !== "ENOSPC" || !mayBeFull) throw error;
     handle.hasFailedWrite = true;
-    await read(handle, { offset: 0, length: world.cacheSize });
+    await read(handle, { offset: 0, length: MiB });
     return false;
   }
   handle.isDirty ||= bytes !== handle.bytes;

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import * as fc from "fast-check";
-import { MiB } from "../../protocol/limits.ts";
+import { KiB, MiB } from "../../protocol/limits.ts";
 import { joinPath } from "../../protocol/paths.ts";
 import type { Mode } from "../../protocol/schemas.ts";
 import type { ProxyOptions } from "../../proxy/proxy.ts";
@@ -14,8 +14,16 @@ import { list, perform } from "./perform.ts";
 import { anyStep, type Step } from "./steps.ts";
 import { type Actor, World } from "./world.ts";
 
-const CACHE_SIZE = MiB;
+/** The smallest can't hold the largest files, and the largest holds only a few. */
+const cacheSizes = fc.constantFrom(600 * KiB, 300 * KiB, 450 * KiB, MiB);
 const CLIENTS = 4;
+/** Every run starts with these, so that few of its steps miss and its caches soon fill. */
+const FURNISH: Step[] = [
+  { op: "mkdir", who: 0, path: "a" },
+  { op: "put", who: 0, path: "a/a", size: 200_000, seed: 0 },
+  { op: "put", who: 1, path: "a/b", size: 280_000, seed: 1 },
+  { op: "put", who: 0, path: "b", size: 140_000, seed: 2 },
+];
 
 export interface ModelOptions {
   mode: Mode;
@@ -38,22 +46,23 @@ export interface ModelOptions {
  * model. A failure is shrunk to the fewest steps that show it.
  */
 export async function runModel(options: ModelOptions) {
-  const { seed = 1, runs = 6, steps = 120 } = options;
+  const { seed = 1, runs = 4, steps = 200 } = options;
   await using rig = options.servers ? undefined : await Rig.start(options.server);
   const servers = options.servers ?? [rig!.server.url];
   const plans = fc.array(anyStep, { maxLength: steps, size: "max" });
-  await fc.assert(fc.asyncProperty(plans, (plan) => runOnce(plan, { ...options, servers })), { seed, numRuns: runs });
+  const run = (plan: Step[], cacheSize: number) => runOnce(plan, { ...options, servers, cacheSize });
+  await fc.assert(fc.asyncProperty(plans, cacheSizes, run), { seed, numRuns: runs, unbiased: true });
 }
 
-async function runOnce(plan: Step[], options: ModelOptions & { servers: string[] }) {
-  const { mode, servers, proxies = Math.max(2, servers.length) } = options;
+async function runOnce(plan: Step[], options: ModelOptions & { servers: string[]; cacheSize: number }) {
+  const { mode, servers, cacheSize, proxies = Math.max(2, servers.length) } = options;
   await using stack = new AsyncDisposableStack();
   const caches = stack.use(scratch());
   const sites = [];
   for (let index = 0; index < proxies; index++) {
     const relay = stack.use(await Relay.start(servers[index % servers.length]));
     const cacheDir = caches.join(String(index));
-    const proxy = new RigProxy(relay, { mode, ttr: 0, ...options.proxy, cacheDir, cacheSize: CACHE_SIZE });
+    const proxy = new RigProxy(relay, { mode, ttr: 0, ...options.proxy, cacheDir, cacheSize });
     await proxy.start();
     stack.defer(() => proxy.stop());
     sites.push({ proxy, unsent: [] });
@@ -65,13 +74,13 @@ async function runOnce(plan: Step[], options: ModelOptions & { servers: string[]
   }
   await empty(actors[0].client, "");
 
-  const world = new World(actors, CACHE_SIZE);
-  for (const [index, step] of plan.entries()) {
+  const world = new World(actors, cacheSize);
+  for (const step of [...FURNISH, ...plan]) {
     try {
       await perform(world, step);
-      for (const { proxy } of sites) below(proxy.diskUsage(), CACHE_SIZE + 1, "the cache's size on the disk");
+      for (const { proxy } of sites) below(proxy.diskUsage(), cacheSize + 1, "the cache's size on the disk");
     } catch (cause) {
-      throw new Error(`step ${index} failed: ${JSON.stringify(step)}`, { cause });
+      throw new Error(`this step failed: ${JSON.stringify(step)}`, { cause });
     }
   }
   await checkEverything(world);
@@ -80,7 +89,7 @@ async function runOnce(plan: Step[], options: ModelOptions & { servers: string[]
 /** At the end, every descriptor, file, listing and unsent file is right, and nothing has leaked. */
 async function checkEverything(world: World) {
   for (const handle of world.handles) {
-    await read(handle, { offset: 0, length: CACHE_SIZE });
+    await read(handle, { offset: 0, length: MiB });
     await abort(world, handle);
   }
   for (const site of world.sites) {
@@ -106,7 +115,7 @@ async function checkEverything(world: World) {
       return entries.every(({ opens }) => opens === 0) && used === listed && used === site.proxy.diskUsage();
     });
     // A copy that something still held could not be evicted for this.
-    await client.write(await client.open("full", "create", { deferred: true }), new Uint8Array(CACHE_SIZE));
+    await client.write(await client.open("full", "create", { deferred: true }), new Uint8Array(world.cacheSize));
   }
 }
 

@@ -23,6 +23,6 @@ Object.entries(SETUPS).forEach(([name, options], index) => {
     runModel({
       ...options,
       seed: Number(Deno.env.get("MODEL_SEED") ?? 1) + index,
-      runs: Number(Deno.env.get("MODEL_RUNS") ?? 6),
+      runs: Number(Deno.env.get("MODEL_RUNS") ?? 4),
     }));
 });

@@ -6,12 +6,17 @@ import { isAtOrBelow, Refusal } from "./tree.ts";
 import { type Actor, agree, checkStat, choose, type Draft, predict, type World } from "./world.ts";
 
 const REPLACE = { mode: "create", truncate: true, append: false, deferred: true } as const;
+const EDIT = { mode: "write", truncate: false, append: false, deferred: false } as const;
 
 /** Takes one step in both the model and the real system, and compares the results. */
 export async function perform(world: World, step: Step): Promise<unknown> {
   const { tree } = world;
   const actor = choose(world.actors, step.who)!;
   const { client, site } = actor;
+  // Without this, many runs would have too few writers at once to conflict.
+  if (step.op === "write" && world.handles.filter(({ mode }) => mode !== "read").length < 2) {
+    await open(world, actor, { path: step.size + step.seed, ...EDIT });
+  }
   const handle = choose(world.handles, step.who);
   const path = world.pathOf("path" in step ? step.path ?? "" : "");
   switch (step.op) {

@@ -17,8 +17,11 @@ const sometimes = fc.constantFrom(false, false, false, true);
 
 /** Deltas start at 128 KiB, and an open brings up to 256 KiB with it. */
 const size = fc.oneof(
-  fc.nat(40),
-  fc.constantFrom(0, 32 * KiB + 1, 128 * KiB - 1, 128 * KiB, 200_000, 256 * KiB, 256 * KiB + 1, 400_000),
+  { weight: 1, arbitrary: fc.nat(40) },
+  {
+    weight: 2,
+    arbitrary: fc.constantFrom(0, 32 * KiB + 1, 128 * KiB - 1, 128 * KiB, 200_000, 256 * KiB, 256 * KiB + 1, 400_000),
+  },
 );
 /** Few seeds, so that files often have the same content, or start alike. */
 const content = { size, seed: fc.nat(3) };

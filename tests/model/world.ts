@@ -60,7 +60,9 @@ export class World {
   }
 
   pathOf(place: Place): string {
-    return typeof place === "string" ? place : choose([...this.tree.nodes.keys()].filter(Boolean), place) ?? "a";
+    if (typeof place === "string") return place;
+    const weighted = [...this.tree.nodes].flatMap(([path, { kind }]) => Array(kind === "file" ? 3 : 1).fill(path));
+    return choose(weighted.filter(Boolean), place) ?? "a";
   }
 
   /** The version at a path, or 0 if no file is there. */
