@@ -51,7 +51,7 @@ export async function runModel(options: ModelOptions) {
   const servers = options.servers ?? [rig!.server.url];
   const plans = fc.array(anyStep, { maxLength: steps, size: "max" });
   const run = (plan: Step[], cacheSize: number) => runOnce(plan, { ...options, servers, cacheSize });
-  await fc.assert(fc.asyncProperty(plans, cacheSizes, run), { seed, numRuns: runs, unbiased: true });
+  await fc.assert(fc.asyncProperty(plans, cacheSizes, run), { seed, numRuns: runs, plugins: [fc.unbiased()] });
 }
 
 async function runOnce(plan: Step[], options: ModelOptions & { servers: string[]; cacheSize: number }) {
