@@ -1,0 +1,157 @@
+import assert from "node:assert/strict";
+import { release } from "node:os";
+import type { UnsentEntry } from "../../../protocol/client_methods.ts";
+import { decode, encode } from "../../support/data.ts";
+import { until } from "../../support/expect.ts";
+import { launch, PROJECT, run } from "../../support/process.ts";
+import { test } from "../../support/test.ts";
+import { attempt, isMounted, sh, startSite } from "./site.ts";
+
+for (const signal of ["SIGINT", "SIGTERM"] as const) {
+  test(`${signal} unmounts a busy mount, keeps every closed file and publishes no half-written one`, async () => {
+    await using site = await startSite();
+    const a = await site.mount("a");
+    await a.sh("echo whole > open");
+    const held = await Deno.open(a.join("open"), { write: true, truncate: true });
+    await held.write(encode("half"));
+    const writing = attempt(`cd ${a.path}; for ((n = 0; ; n++)); do /bin/echo $n | tee f$n > /dev/null; echo $n; done`);
+    await until("some files are closed", () => Deno.stat(`${site.root}/f20`).catch(() => undefined));
+    const { code, stderr } = await a.process.stop(signal);
+    held.close();
+    assert.equal(code, 0, stderr);
+    assert.equal(await isMounted(a.path), false);
+    for (const n of (await writing).stdout.trim().split("\n")) {
+      assert.equal(await Deno.readTextFile(`${site.root}/f${n}`), `${n}\n`);
+    }
+    assert.match(stderr, /last writes are dropped path=open/);
+    assert.equal(await Deno.readTextFile(`${site.root}/open`), "whole\n");
+  });
+}
+
+test("fusermount3 -u ends the process, after it has published what a mapping wrote last", async () => {
+  await using site = await startSite();
+  const a = await site.mount("a");
+  const map = "import mmap, os; f = os.open('f', os.O_RDWR); m = mmap.mmap(f, 0); os.close(f); m[:3] = b'new'";
+  await a.sh(`echo old > f; python3 -c "${map}"; cd /; fusermount3 -u ${a.path}`);
+  assert.equal((await a.process.exited).code, 0);
+  assert.equal(await Deno.readTextFile(`${site.root}/f`), "new\n");
+});
+
+test("a mount that a crash left behind is cleared at the next start", async () => {
+  await using site = await startSite(["--lease", "1s"]);
+  const crashed = await site.mount("my files");
+  await crashed.sh("echo kept > f");
+  await crashed.process.stop("SIGKILL");
+  await assert.rejects(Deno.readTextFile(crashed.join("f")), Deno.errors.NotConnected);
+  const again = await site.mount("my files");
+  assert.equal(await again.sh("cat f"), "kept\n");
+  await again.process.stop();
+  assert.equal(await isMounted(again.path), false);
+});
+
+test("a silent server gives errors, a failed close keeps its file, and the mount recovers", async () => {
+  await using site = await startSite(["--lease", "500ms"]);
+  const a = await site.mount("a", ["--timeout", "1s"]);
+  await a.sh("echo cached > f; cat f");
+  using reader = await Deno.open(a.join("f"));
+  const write = "import os, signal; f = os.open('lost', os.O_CREAT | os.O_WRONLY); os.write(f, b'precious')";
+  const close = await attempt(
+    `cd ${a.path}; python3 -c "${write}; os.kill(${site.server.pid}, signal.SIGSTOP); os.close(f)"`,
+  );
+  assert.match(close.stderr, /No route to host/);
+  assert.match((await attempt(`cat ${a.join("f")}`)).stderr, /No route to host/);
+  assert.match((await attempt(`ls ${a.path}`)).stderr, /No route to host/);
+  assert.equal((await reader.stat()).size, 7);
+
+  site.server.signal("SIGCONT");
+  await until("the mount answers again", async () => (await attempt(`ls ${a.path}`)).code === 0);
+  const { entries } = await a.ask<{ entries: UnsentEntry[] }>("unsent");
+  assert.deepEqual(entries.map(({ path, size }) => [path, size]), [["lost", 8]]);
+  assert.equal(await a.sh("cat f"), "cached\n");
+});
+
+test("a program that waits for the server can be killed, and a harmless signal doesn't fail its call", async () => {
+  await using site = await startSite();
+  const a = await site.mount("a", ["--mode", "check", "--timeout", "10m"]);
+  await a.sh("echo text > f");
+  site.server.signal("SIGSTOP");
+  const waiter = async () => {
+    const script = "import ctypes, signal, sys; signal.signal(signal.SIGUSR1, lambda *_: 0); " +
+      `print(ctypes.CDLL(None).access(b"${a.join("f")}", 0))`;
+    const child = new Deno.Command("python3", { args: ["-c", script], stdout: "piped" }).spawn();
+    const wait = () => Deno.readTextFile(`/proc/${child.pid}/wchan`);
+    await until("it waits for the mount", async () => /request_wait_answer|fuse/.test(await wait()));
+    child.kill("SIGUSR1");
+    return child;
+  };
+  const [survivor, doomed] = [await waiter(), await waiter()];
+  doomed.kill("SIGKILL");
+  assert.equal((await doomed.output()).signal, "SIGKILL");
+  site.server.signal("SIGCONT");
+  assert.equal(decode((await survivor.output()).stdout), "0\n");
+});
+
+test("under a lease, the kernel answers from its own cache", async () => {
+  await using site = await startSite(["--lease", "10m"]);
+  const a = await site.mount("a");
+  const [major, minor] = release().split(".").map(Number);
+  const byName = major * 100 + minor >= 616;
+  await a.sh("mkdir d; echo cached > d/f; ln -s d/f link; cat link");
+  // With the mount's process stopped, any request to it would wait until the time limit.
+  const output = await a.sh(`
+    exec 3< link; stat -L link > /dev/null
+    kill -STOP ${a.process.pid}; trap 'kill -CONT ${a.process.pid}' EXIT
+    read -r -N 6 -u 3 text; echo $text; stat -L -c %s ${byName ? "link" : "/dev/fd/3"}`);
+  assert.equal(output, "cached\n7\n");
+});
+
+test("what keeps it from mounting is explained", async () => {
+  await using site = await startSite();
+  const taken = await site.mount("taken");
+  const [free, cache] = [site.directory.join("free"), site.directory.join("cache")];
+  await sh(`mkdir ${free}; touch ${free}.file; ln -s ${free} ${free}.link`);
+  const cases: [args: string[], code: number, message: RegExp, env?: Record<string, string>][] = [
+    [[free], 1, /fusermount3 was not found; install FUSE 3 \(the package fuse3/, { PATH: free }],
+    [[`${free}/missing`], 1, /cannot mount .*missing: no such directory/],
+    [[`${free}.file`], 1, /cannot mount .*: not a directory/],
+    [[taken.path], 1, /another Larder process has it mounted/],
+    [[free, "--cache-dir", `${free}.link/cache`], 2, /lies inside .*; choose another --cache-dir/],
+    [[free, "--port", new URL(taken.process.url).port], 1, /port \d+ of 127.0.0.1 is in use/],
+  ];
+  for (const [args, code, message, env] of cases) {
+    const outcome = await run(["mount", "--server", site.server.url, "--cache-dir", cache, "--port", "0", ...args], {
+      env,
+    });
+    assert.match(outcome.stderr, message);
+    assert.equal(outcome.code, code, outcome.stderr);
+  }
+  assert.equal(await isMounted(free), false);
+  assert.equal(await taken.sh("echo fine | tee f"), "fine\n");
+});
+
+test("a user who isn't root can mount, and modes bind that user", async () => {
+  await using site = await startSite();
+  const home = site.directory.join("home");
+  await sh(`
+    mkdir -p ${home}/mnt; chmod 755 ${site.directory.path}; cp ${Deno.execPath()} ${home}/deno
+    cd ${PROJECT}; ${home}/deno bundle -q -o ${home}/larder.js cli/main.ts`);
+  // Root tries it as `nobody`, in a namespace whose /dev/fuse has the mode that distributions give it.
+  const nobody = "setpriv --reuid 65534 --regid 65534 --clear-groups";
+  const setUp = `chown -R 65534:65534 ${home}; mkdir ${home}.dev; mount -t tmpfs none ${home}.dev
+    mknod -m 666 ${home}.dev/fuse c 10 229; mount --bind ${home}.dev/fuse /dev/fuse; exec ${nobody} "$@"`;
+  const isRoot = Deno.uid() === 0;
+  const program = [
+    ...isRoot ? ["unshare", "--mount", "sh", "-ec", setUp, "sh"] : [],
+    `${home}/deno`,
+    "run",
+    "-A",
+    "larder.js",
+  ];
+  const env = { HOME: home, DENO_DIR: `${home}/.deno` };
+  await using mount = await launch(["mount", "mnt", "--server", site.server.url], { program, cwd: home, env });
+  const script = `cd ${home}/mnt; echo mine > f; chmod 444 f; stat -c %u f; (echo no > f) 2>&1 | grep -o Permission.*`;
+  const { stdout } = await attempt(`${isRoot ? `nsenter -m -t ${mount.pid} ${nobody}` : ""} bash -c '${script}'`);
+  assert.equal((await mount.stop()).code, 0);
+  assert.equal(stdout, `${isRoot ? 65534 : Deno.uid()}\nPermission denied\n`);
+  assert.equal(await Deno.readTextFile(`${site.root}/f`), "mine\n");
+});
