@@ -1,4 +1,5 @@
 import { fileURLToPath } from "node:url";
+import config from "../../deno.json" with { type: "json" };
 import { encode } from "./data.ts";
 import { until } from "./expect.ts";
 
@@ -108,6 +109,7 @@ export async function launch(args: string[], options?: LaunchOptions): Promise<P
 }
 
 function larder(command?: string): string[] {
-  const permissions = command === "mount" ? "-P=mount" : "-P";
+  const tasks: Record<string, string> = config.tasks;
+  const permissions = /-P=\w+/.exec(tasks[command ?? ""] ?? "")?.[0] ?? "-P";
   return [Deno.execPath(), "run", "-q", "--no-prompt", permissions, `${PROJECT}cli/main.ts`];
 }

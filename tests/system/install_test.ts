@@ -80,10 +80,8 @@ test("deno install works from a clone, and neither it nor a task changes the clo
   using home = scratch();
   const options = { cwd: await cloneInto(home), env: { DENO_DIR: home.join("deno-dir") } };
   assert.match(await succeed([Deno.execPath(), "task", "start", "-c", "ls"], options), /welcome\.txt/);
-  const install = "install -g -RWNE -S=homedir,uid,gid,userInfo --config deno.json --name larder cli/main.ts".split(
-    " ",
-  );
-  await succeed([Deno.execPath(), ...install.toSpliced(2, 0, "--root", home.path)], options);
+  const [, documented] = /^deno install (.*)$/m.exec(Deno.readTextFileSync(`${PROJECT}docs/operations.md`))!;
+  await succeed([Deno.execPath(), "install", "--root", home.path, ...documented.split(" ")], options);
   assert.equal(await succeed(["git", "status", "--porcelain"], options), "");
   await doMainJob(home, { larder: home.join("bin/larder"), path: dirname(Deno.execPath()) });
 });

@@ -35,6 +35,7 @@ export class Watcher implements AsyncDisposable {
   #log: Log;
   #limit: number;
   #inotify?: Inotify;
+  #whyNoEvents?: string;
   #watches = new PathTree<number>();
   #directories = new Map<number, string>();
   /** Directories that need a scan: those with no watch, and once more those that went without for a time. */
@@ -52,7 +53,7 @@ export class Watcher implements AsyncDisposable {
     try {
       this.#inotify = new Inotify();
     } catch (error) {
-      this.#log("info", "outside edits are found by polling", { reason: messageOf(error) });
+      this.#whyNoEvents = messageOf(error);
     }
     this.#loops = [
       this.#repeat(() => this.#takeEvents(), { everyMs: GATHER_MS, rest: 0 }),
@@ -164,8 +165,9 @@ export class Watcher implements AsyncDisposable {
   }
 
   #warnOnce(): void {
-    if (this.#warned || !this.#inotify) return;
+    if (this.#warned) return;
     this.#warned = true;
+    if (!this.#inotify) return this.#log("info", "outside edits are found by polling", { reason: this.#whyNoEvents });
     this.#log("warn", "some directories can't be watched and are polled; see fs.inotify.max_user_watches", {
       watched: this.#watches.size,
     });
