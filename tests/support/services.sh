@@ -64,11 +64,14 @@ start_gateway() {
     printf 'auth_%s_required = none\n' cluster service client
     echo "[osd]"
     printf '%s_addr = 127.0.0.1\n' public cluster
+    # An OSD that registers itself may ask before it has learned the cluster's id, and exits at the "wrong fsid".
+    printf 'osd_%s_update_on_start = false\n' class crush
   } >"$CEPH_CONF"
   monmaptool --create --fsid "$cluster" --addv only "[$address]" "$home/ceph/map"
   ceph-mon --id only --mkfs --monmap "$home/ceph/map"
   launch ceph-mon --id only
   timeout 60 ceph osd create
+  timeout 60 ceph osd crush add osd.0 1 root=default
   ceph-osd --id 0 --mkfs
   launch ceph-osd --id 0
   timeout 120 radosgw-admin user create --uid larder --display-name Larder --access-key larder --secret "$secret" \
