@@ -63,10 +63,12 @@ export class Connection {
     this.#end = resolve;
     socket.binaryType = "arraybuffer";
     socket.onmessage = ({ data }: MessageEvent<string | ArrayBuffer>) => {
-      this.#receive(typeof data === "string" ? data : new Uint8Array(data)).catch((error: unknown) => {
-        log("error", "a frame could not be handled", { error: String(error) });
-        this.close("internal error");
-      });
+      Promise.try(() => this.#receive(typeof data === "string" ? data : new Uint8Array(data))).catch(
+        (error: unknown) => {
+          log("error", "a frame could not be handled", { error: String(error) });
+          this.close("internal error");
+        },
+      );
     };
     socket.onclose = ({ reason }) => this.close(reason || "the connection was closed");
     socket.onerror = () => this.close("the connection was lost");
@@ -115,7 +117,8 @@ export class Connection {
     }
   }
 
-  async #receive(frame: Frame): Promise<void> {
+  /** Not async, so that the frame can be collected while its request waits. */
+  #receive(frame: Frame): Promise<void> | void {
     if (!this.isOpen) return;
     this.lastHeard = performance.now();
     this.#traffic.messagesReceived++;
@@ -130,14 +133,18 @@ export class Connection {
       return;
     }
     if (isResponse(message)) return this.#client.receive(message);
+    return this.#answer(message, frame.length);
+  }
+
+  async #answer(message: unknown, bytes: number): Promise<void> {
     const releases: (() => void)[] = [];
     const call: Call = {
       reserve: async (bytes) => void releases.push(await this.#window.reserve(bytes, Array.isArray(message))),
     };
     try {
       const answer = await (Array.isArray(message)
-        ? this.#dispatchBatch(message, frame.length, call)
-        : this.dispatcher.dispatch(message, frame.length, call));
+        ? this.#dispatchBatch(message, bytes, call)
+        : this.dispatcher.dispatch(message, bytes, call));
       if (answer) {
         this.#send(answer);
       }

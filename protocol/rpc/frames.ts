@@ -1,11 +1,18 @@
 import { Buffer } from "node:buffer";
 import { JSONRPCErrorCode } from "json-rpc-2.0";
 import { LarderError } from "../errors.ts";
-import { LIMITS } from "../limits.ts";
+import { KiB, LIMITS } from "../limits.ts";
 
 // A text frame is JSON, with bytes as base64. A binary frame is the length of its JSON (4 bytes, big-endian), that
 // JSON, and then the raw bytes, each run of which stands in the JSON as `{"$bytes": [offset, length]}`.
 const HEADER_BYTES = 4;
+
+// `JSON.stringify` and `JSON.parse` would scan and copy a chunk's base64, which costs more than all the rest of a
+// transfer. They see this in its place. It never leaves the process, so no message can hold it by itself.
+const STAND_IN = crypto.randomUUID();
+/** With or without the space that many libraries write. */
+const CHUNK_KEYS = ['"data":', '"data": '];
+const CHUNK_MIN_CHARS = 4 * KiB;
 
 export type Frame = string | Uint8Array;
 
@@ -15,12 +22,12 @@ export function encodeFrame(message: unknown, binary: boolean): Frame {
   let length = 0;
   const text = JSON.stringify(replace(message, (value) => {
     if (!(value instanceof Uint8Array)) return value;
-    if (!binary) return value.toBase64();
     runs.push(value);
     length += value.length;
-    return { $bytes: [length - value.length, value.length] };
+    return binary ? { $bytes: [length - value.length, value.length] } : STAND_IN;
   }));
   if (runs.length === 0) return text;
+  if (!binary) return text.split(STAND_IN).reduce((head, tail, index) => head + runs[index - 1].toBase64() + tail);
   const json = Buffer.from(text);
   const header = Buffer.alloc(HEADER_BYTES);
   header.writeUInt32BE(json.length);
@@ -50,12 +57,35 @@ export function decodeFrame(frame: Frame): unknown {
   });
 }
 
+/** Parses JSON. A long `data` in base64 comes back as its bytes. */
 function parseJson(text: string): unknown {
-  checkShape(text);
+  const chunks: Uint8Array[] = [];
+  let rest = "";
+  let restFrom = 0;
+  scan(text, (start, end) => {
+    if (end - start < CHUNK_MIN_CHARS || !CHUNK_KEYS.some((key) => text.endsWith(key, start))) return;
+    const chunk = exactBase64(text.slice(start + 1, end));
+    if (!chunk) return;
+    rest += `${text.slice(restFrom, start)}{"${STAND_IN}":${chunks.push(chunk) - 1}}`;
+    restFrom = end + 1;
+  });
+  let message: unknown;
   try {
-    return JSON.parse(text);
+    message = JSON.parse(rest + text.slice(restFrom));
   } catch {
     throw parseError();
+  }
+  if (chunks.length === 0) return message;
+  return replace(message, (value) => STAND_IN in value ? chunks[(value as Record<string, number>)[STAND_IN]] : value);
+}
+
+/** Nothing unless `text` is padded base64 with no white space, which JSON would not allow. */
+function exactBase64(text: string): Uint8Array | undefined {
+  try {
+    const bytes = Uint8Array.fromBase64(text, { lastChunkHandling: "strict" });
+    return 4 * Math.ceil(bytes.length / 3) === text.length ? bytes : undefined;
+  } catch {
+    return undefined;
   }
 }
 
@@ -63,13 +93,17 @@ function parseError(): LarderError {
   return new LarderError("EPROTO", "Parse error", { code: JSONRPCErrorCode.ParseError });
 }
 
-function checkShape(text: string): void {
+/** Bounds the shape of JSON, and gives the places of each string's quotes. */
+function scan(text: string, onString: (start: number, end: number) => void): void {
   let depth = 0;
   let values = 0;
   for (let at = 0; at < text.length; at++) {
     const char = text[at];
-    if (char === '"') at = endOfString(text, at);
-    else if (char === "]" || char === "}") depth--;
+    if (char === '"') {
+      const end = endOfString(text, at);
+      if (end < text.length) onString(at, end);
+      at = end;
+    } else if (char === "]" || char === "}") depth--;
     else if (char === "[" || char === "{" || char === ",") {
       if (char !== ",") depth++;
       if (depth <= LIMITS.nesting && ++values <= LIMITS.frameValues) continue;

@@ -76,3 +76,29 @@ Deno.test("a binary frame can't refer to bytes twice, or to bytes that it lacks"
     assert.throws(() => decodeFrame(frame), { code: -32700 });
   }
 });
+
+Deno.test("a long `data` decodes as JSON.parse has it, whether or not it is base64", async () => {
+  const long = fc.uint8Array({ minLength: 4_000, maxLength: 4_002 }).map((bytes) => bytes.toBase64());
+  const flaw = fc.constantFrom("", "", " ", "\n", "\\n", "\\/", "=", "-", '"', "é");
+  const flawed = fc.tuple(long, flaw, fc.nat(5_400)).map(([data, flaw, at]) =>
+    data.slice(0, at) + flaw + data.slice(at)
+  );
+  const field = fc.tuple(fc.constantFrom('"data":', '"data": ', '"data" :', '"path":', ""), flawed);
+  await fc.assert(
+    fc.property(fc.array(field, { maxLength: 3 }), (fields) => {
+      const frame = `[${fields.map(([key, data]) => `{${key}"${data}"}`)}]`;
+      let expected;
+      try {
+        expected = JSON.parse(frame);
+      } catch {
+        return assert.throws(() => decodeFrame(frame), { code: -32700 });
+      }
+      const decoded = decodeFrame(frame) as { path?: unknown }[];
+      assert.equal(spell(decoded, (bytes) => bytes.toBase64()), JSON.stringify(expected));
+      assert.ok(decoded.every(({ path }) => !(path instanceof Uint8Array)));
+    }),
+    { ...RUNS, numRuns: 200 },
+  );
+  const data = new Uint8Array(10_000).fill(7);
+  assert.deepEqual(decodeFrame(encodeFrame({ data }, false)), { data });
+});
