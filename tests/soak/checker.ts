@@ -1,6 +1,6 @@
 import { formatSize } from "../../protocol/units.ts";
 import { type Audit, type Event, eventsOf, type Read, type Write } from "./history.ts";
-import { trendsOf } from "./trends.ts";
+import { TREND_NEEDS_MS, trendsOf } from "./trends.ts";
 
 export interface Violation {
   kind: "lost close" | "stale open" | "torn read" | "cache overrun" | "growth" | "unexplained error";
@@ -12,10 +12,10 @@ export interface Rules {
   staleness: Record<string, number>;
 }
 
-/** A shorter steady run shows only a process warming up. */
-const GROWTH_NEEDS_MS = 180_000;
 const MEMORY_GROWTH = 1.15;
 const DESCRIPTOR_GROWTH = 16;
+/** The runtime opens a few only when it first needs them. */
+const DESCRIPTOR_GROWTH_AT_REST = 4;
 
 type Acknowledged = Write & { version: number };
 
@@ -24,10 +24,11 @@ export function check(events: Event[], rules: Rules): Violation[] {
   const writes = Map.groupBy(eventsOf(events, "write"), ({ path }) => path);
   const reads = Map.groupBy(eventsOf(events, "read"), ({ path }) => path);
   const audits = Map.groupBy(eventsOf(events, "audit"), ({ path }) => path);
-  const violations = [...new Set([...reads.keys(), ...audits.keys()])].flatMap((path) => {
+  const violations = [...new Set([...writes.keys(), ...reads.keys(), ...audits.keys()])].flatMap((path) => {
     const acknowledged = (writes.get(path) ?? []).filter((write): write is Acknowledged => write.version !== undefined);
     return [
       ...lostCloses(acknowledged, audits.get(path) ?? []),
+      ...sharedVersions(acknowledged),
       ...staleOpens(acknowledged, reads.get(path) ?? [], rules),
       ...tornReads(writes.get(path) ?? [], reads.get(path) ?? []),
     ];
@@ -46,6 +47,14 @@ function* lostCloses(writes: Acknowledged[], audits: Audit[]): Generator<Violati
     if (lists.some(({ start, listed, oldest }) => start > end && version > oldest && !listed.has(version))) {
       yield { kind: "lost close", detail: `${path}: the server lacks version ${version}, closed through ${via}` };
     }
+  }
+}
+
+/** An audit can't show that a version was given out twice. A retry may repeat one, but with the same bytes. */
+function* sharedVersions(writes: Acknowledged[]): Generator<Violation> {
+  for (const [version, [{ path, hash }, ...others]] of Map.groupBy(writes, ({ version }) => version)) {
+    if (others.every((other) => other.hash === hash)) continue;
+    yield { kind: "lost close", detail: `${path}: different closes were acknowledged as version ${version}` };
   }
 }
 
@@ -89,8 +98,11 @@ function* overruns(events: Event[]): Generator<Violation> {
 }
 
 function* growth(events: Event[]): Generator<Violation> {
-  for (const { via, span, before, after } of trendsOf(events)) {
-    if (span < GROWTH_NEEDS_MS) continue;
+  for (const { via, span, before, after, atRest: [first, last] } of trendsOf(events)) {
+    if (last > first + DESCRIPTOR_GROWTH_AT_REST) {
+      yield { kind: "growth", detail: `${via} went from ${first} to ${last} descriptors at rest` };
+    }
+    if (span < TREND_NEEDS_MS) continue;
     if (after.memory > before.memory * MEMORY_GROWTH) {
       yield { kind: "growth", detail: `${via} went from ${formatSize(before.memory)} to ${formatSize(after.memory)}` };
     }

@@ -47,6 +47,16 @@ Deno.test("a close is lost if the server later lacks its version and has an olde
   assert.deepEqual(kindsAfter(audit(15, [])), ["lost close"]);
 });
 
+Deno.test("a close is lost if other bytes are acknowledged under its version", () => {
+  assert.deepEqual(kindsAfter(write("c", 50, 3)), []);
+  assert.deepEqual(kindsAfter(write("e", 50, 3)), ["lost close"]);
+});
+
+Deno.test("an error that no fault explains is a violation", () => {
+  const failure = { kind: "failure", via: "push", at: 0, cause: "EIO", message: "" } as const;
+  assert.deepEqual(kindsAfter({ ...failure, expected: true }, { ...failure, expected: false }), ["unexplained error"]);
+});
+
 Deno.test("one byte over the limit is an overrun", () => {
   const usage = (bytes: number): Event => ({ kind: "usage", via: "push", at: 0, bytes, limit: 100 });
   assert.deepEqual(kindsAfter(usage(100), usage(101)), ["cache overrun"]);
@@ -63,4 +73,11 @@ Deno.test("a leak is growth, and warming up is not", () => {
   assert.deepEqual(kindsAfter(...life(warming, warming)), []);
   assert.deepEqual(kindsAfter(...life(leaking, warming)), ["growth"]);
   assert.deepEqual(kindsAfter(...life(warming, leaking)), ["growth"]);
+});
+
+Deno.test("descriptors that stay open at rest are growth, however short the run", () => {
+  const sample: Event = { kind: "sample", via: "server", pid: 1, at: 0, memory: 100, descriptors: 50 };
+  const rest = (descriptors: number): Event => ({ kind: "rest", via: "server", descriptors });
+  assert.deepEqual(kindsAfter(rest(20), sample, rest(24)), []);
+  assert.deepEqual(kindsAfter(rest(20), sample, rest(25)), ["growth"]);
 });

@@ -45,11 +45,11 @@ export class Service implements AsyncDisposable {
   async start() {
     const { args, moved } = this.#options;
     while (!this.process) {
-      const wasFull = this.disk.isFull;
+      const started = performance.now();
       try {
         this.process = await launch(args);
       } catch (error) {
-        if (!wasFull && !this.disk.isFull) throw error;
+        if (this.disk.lastFull < started) throw error;
         this.#fail("start on a full disk", { message: messageOf(error), expected: true });
         await pause(500);
       }

@@ -5,7 +5,8 @@ import { decode } from "../support/data.ts";
 
 /** A small file system of its own, which can really be filled. */
 export class Disk implements AsyncDisposable {
-  isFull = false;
+  /** When it was last full, by `performance.now()`. Infinite while it is. */
+  lastFull = -Infinity;
 
   private constructor(readonly path: string) {}
 
@@ -17,7 +18,7 @@ export class Disk implements AsyncDisposable {
 
   /** Takes all the space that is free. Called again, it takes what has been freed since. */
   fill() {
-    this.isFull = true;
+    this.lastFull = Infinity;
     using ballast = Deno.openSync(this.#ballast, { create: true, append: true });
     const zeros = new Uint8Array(MiB);
     try {
@@ -29,7 +30,7 @@ export class Disk implements AsyncDisposable {
 
   free() {
     Deno.removeSync(this.#ballast);
-    this.isFull = false;
+    this.lastFull = performance.now();
   }
 
   [Symbol.asyncDispose]() {

@@ -43,8 +43,8 @@ async function hold(lanes: { hold(held: boolean): void }[], ms: number) {
   for (const lane of lanes) lane.hold(false);
 }
 
-/** Brings about kills, full disks and broken links side by side, so that they overlap. It leaves none in place. */
-export async function runFaults({ deployment: { server, proxies }, history, seed, signal }: Run, duration: number) {
+/** Starts kills, full disks and broken links side by side, so that they overlap. No series leaves a fault in place. */
+export function startFaults({ deployment: { server, proxies }, history, seed, signal }: Run, duration: number) {
   const services = [server, ...proxies];
   // A short run rests less, so that it still meets every kind of fault.
   const longestRest = Math.min(8_000, duration / 10);
@@ -62,11 +62,12 @@ export async function runFaults({ deployment: { server, proxies }, history, seed
     }
   }
 
-  await Promise.all([
-    series(KILLS, { targets: services, signal: AbortSignal.timeout(Math.round(duration * KILLING_SHARE)), salt: 1e6 }),
-    series(DISK_FAULTS, { targets: services, signal, salt: 2e6 }),
-    series(LINK_FAULTS, { targets: proxies, signal, salt: 3e6 }),
-  ]);
+  const after = (share: number) => AbortSignal.any([signal, AbortSignal.timeout(Math.round(duration * share))]);
+  return [
+    series(KILLS, { targets: services, signal: after(KILLING_SHARE), salt: 1e6 }),
+    series(DISK_FAULTS, { targets: services, signal: after(1), salt: 2e6 }),
+    series(LINK_FAULTS, { targets: proxies, signal: after(1), salt: 3e6 }),
+  ];
 }
 
 interface Series<T> {

@@ -1,5 +1,5 @@
 /** Times are `performance.now()` in the soak's own process, so they can be compared with one another. */
-export type Event = Write | Read | Unsent | Audit | Usage | Sample | Fault | Failure;
+export type Event = Write | Read | Unsent | Audit | Usage | Sample | Rest | Fault | Failure;
 
 /** A close that carried `hash`. With no version it failed, and may or may not have taken effect. */
 export interface Write {
@@ -55,6 +55,13 @@ export interface Sample {
   pid: number;
   at: number;
   memory: number;
+  descriptors: number;
+}
+
+/** One process's open descriptors while it has no client, before the work or after it. */
+export interface Rest {
+  kind: "rest";
+  via: string;
   descriptors: number;
 }
 

@@ -23,4 +23,13 @@ const options = new Command("deno task soak")
   .parse(Deno.args, { from: "user" })
   .opts<SoakOptions>();
 
-Deno.exit(await soak(options) ? 0 : 1);
+// Left to the default, a signal would leave the disks mounted.
+const interrupted = new AbortController();
+for (const signal of ["SIGINT", "SIGTERM"] as const) Deno.addSignalListener(signal, () => interrupted.abort());
+
+try {
+  Deno.exit(await soak(options, interrupted.signal) ? 0 : 1);
+} catch (error) {
+  if (!interrupted.signal.aborted) throw error;
+  Deno.exit(130);
+}

@@ -3,6 +3,7 @@ import { pause } from "../../protocol/clock.ts";
 import { memoryOf } from "../bench/report.ts";
 import type { Run } from "./actor.ts";
 import { CACHE_SIZE } from "./deployment.ts";
+import { descriptorsOf } from "./descriptors.ts";
 
 const LOOKS_A_SECOND = 20;
 
@@ -22,13 +23,26 @@ export async function runSampler({ deployment: { server, proxies }, history, sig
       if (!process) continue;
       const { pid } = process;
       try {
-        const descriptors = [...Deno.readDirSync(`/proc/${pid}/fd`)].length;
+        const descriptors = descriptorsOf(pid);
         history.record({ kind: "sample", via: name, pid, at, memory: memoryOf(pid).now, descriptors });
       } catch {
         // It has crashed, and that is recorded when its exit is noticed.
       }
     }
   }
+}
+
+/** Records the fewest descriptors that each process has in two seconds, which is time for it to notice who has left. */
+export async function sampleAtRest({ deployment: { server, proxies }, history }: Run) {
+  await Promise.all([server, ...proxies].map(async ({ name, process }) => {
+    if (!process) return;
+    let descriptors = Infinity;
+    for (let look = 0; look < 2 * LOOKS_A_SECOND; look++) {
+      descriptors = Math.min(descriptors, descriptorsOf(process.pid));
+      await pause(1_000 / LOOKS_A_SECOND);
+    }
+    history.record({ kind: "rest", via: name, descriptors });
+  }));
 }
 
 /**

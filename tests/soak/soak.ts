@@ -1,12 +1,12 @@
 import { join } from "node:path";
 import { pause } from "../../protocol/clock.ts";
-import { runAuditor } from "./auditor.ts";
+import { auditAll, runAuditor } from "./auditor.ts";
 import { check } from "./checker.ts";
 import { deploy, TTR } from "./deployment.ts";
-import { runFaults } from "./faults.ts";
+import { startFaults } from "./faults.ts";
 import { History } from "./history.ts";
 import { PLANTS } from "./plants.ts";
-import { runSampler } from "./sampler.ts";
+import { runSampler, sampleAtRest } from "./sampler.ts";
 import { printSummary } from "./summary.ts";
 import { CLIENTS, createFiles, demandRecovery, runClient, runSender } from "./workload.ts";
 
@@ -19,28 +19,37 @@ export interface SoakOptions {
   keep?: string;
 }
 
-/** Runs a soak, prints what it found, and tells whether every promise held. */
-export async function soak({ seed, duration, plant, keep }: SoakOptions) {
+/** Runs a soak, prints what it found, and tells whether every promise held. `signal` ends it early, with an error. */
+export async function soak({ seed, duration, plant, keep }: SoakOptions, signal: AbortSignal) {
   const history = new History();
   await using deployment = await deploy(history);
   const { server, proxies } = deployment;
-  await createFiles({ deployment, history, seed });
+  const working = new AbortController();
+  const run = { deployment, history, seed, signal: AbortSignal.any([signal, working.signal]) };
+  await createFiles(run);
+  signal.throwIfAborted();
+  await sampleAtRest(run);
 
-  const [working, watching] = [new AbortController(), new AbortController()];
-  const run = { deployment, history, seed, signal: working.signal };
-  const watchers = Promise.all([runAuditor({ ...run, signal: watching.signal }), runSampler(run)]);
-  const work = Promise.all([
+  const faults = [...plant ? [PLANTS[plant](run)] : startFaults(run, duration), pause(duration, run.signal)];
+  const tasks = [
+    ...faults,
     ...Array.from({ length: CLIENTS }, (_, number) => runClient(number, run)),
     ...proxies.map((proxy) => runSender(proxy, run)),
-  ]);
-  await Promise.all([
-    plant ? PLANTS[plant](run) : runFaults(run, duration),
-    pause(duration).then(() => working.abort()),
-  ]);
-  await work;
+    runAuditor(run),
+    runSampler(run),
+  ];
+  try {
+    await Promise.race([Promise.all(faults), Promise.all(tasks)]);
+  } finally {
+    // A fault that outlived the deployment would fill the disk beneath its mount, or start a process that nobody ends.
+    working.abort();
+    await Promise.allSettled(tasks);
+  }
+  await Promise.all(tasks);
+  signal.throwIfAborted();
   await Promise.all(proxies.map((proxy) => demandRecovery(proxy, run)));
-  watching.abort();
-  await watchers;
+  await auditAll(run);
+  await sampleAtRest(run);
 
   const services = [server, ...proxies];
   await Promise.all(services.map((service) => service.kill()));

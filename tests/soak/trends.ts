@@ -1,7 +1,13 @@
 import { median } from "../bench/report.ts";
 import { type Event, eventsOf, type Sample } from "./history.ts";
 
-/** For the last process of each name, its medians over the middle third of its life and over the last third. */
+/** A shorter life shows only a process warming up. */
+export const TREND_NEEDS_MS = 180_000;
+
+/**
+ * For the last process of each name, its medians over the middle third of its life and over the last third, and its
+ * descriptors at rest beside those that the first of that name had before the work.
+ */
 export function trendsOf(events: Event[]) {
   return [...Map.groupBy(eventsOf(events, "sample"), ({ via }) => via)].map(([via, all]) => {
     const samples = all.filter(({ pid }) => pid === all.at(-1)!.pid);
@@ -11,6 +17,7 @@ export function trendsOf(events: Event[]) {
       span: samples.at(-1)!.at - samples[0].at,
       before: mediansOf(samples.slice(-2 * third).slice(0, third)),
       after: mediansOf(samples.slice(-third)),
+      atRest: eventsOf(events, "rest").filter((rest) => rest.via === via).map(({ descriptors }) => descriptors),
     };
   });
 }

@@ -119,12 +119,15 @@ function visitorOf(proxy: Service, history: History) {
   return { attempt: as("attempt"), insist: as("insist"), [Symbol.dispose]: () => actor[Symbol.dispose]() };
 }
 
-export async function createFiles({ deployment: { proxies, root }, history, seed }: Omit<Run, "signal">) {
-  using visitor = visitorOf(proxies[0], history);
-  for (const file of FILES) {
-    await Deno.mkdir(`${root}/${parentOf(file.path)}`, { recursive: true });
-    await visitor.insist((visit) => visit.replace(file, randomBytes(file.size, `${seed} ${file.path}`)));
-  }
+export async function createFiles({ deployment: { proxies, root }, history, seed, signal }: Run) {
+  await Promise.all([...Map.groupBy(FILES, ({ path }) => parentOf(path))].map(async ([directory, files]) => {
+    using visitor = visitorOf(proxies[0], history);
+    await Deno.mkdir(`${root}/${directory}`);
+    for (const file of files) {
+      if (signal.aborted) return;
+      await visitor.insist((visit) => visit.replace(file, randomBytes(file.size, `${seed} ${file.path}`)));
+    }
+  }));
 }
 
 /** One of the clients, until the time is up. */

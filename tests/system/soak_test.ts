@@ -13,11 +13,17 @@ test("a short soak meets every kind of fault, and breaks no promise", async () =
   for (const seen of ["cut link", "silent link", "ENOSPC", "EHOSTUNREACH"]) assert.ok(stdout.includes(seen), stdout);
 });
 
-const PLANTED = { lost: "lost close", stale: "stale open", torn: "torn read", overrun: "cache overrun" };
+const PLANTED = {
+  lost: "lost close",
+  stale: "stale open",
+  torn: "torn read",
+  overrun: "cache overrun",
+  leak: "growth",
+};
 
 for (const [plant, violation] of Object.entries(PLANTED)) {
   test(`the soak catches a planted ${violation}`, async () => {
-    const { code, stdout, stderr } = await soak("--duration", "8s", "--plant", plant);
+    const { code, stdout, stderr } = await soak("--duration", "6s", "--plant", plant);
     assert.equal(code, 1, stdout + stderr);
     assert.ok(stdout.includes(`VIOLATION: ${violation}`), stdout + stderr);
   });
