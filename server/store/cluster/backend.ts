@@ -1,3 +1,4 @@
+import { randomUUID } from "node:crypto";
 import { hashBytes } from "../../../protocol/content.ts";
 import { LarderError } from "../../../protocol/errors.ts";
 import { Bucket } from "./bucket.ts";
@@ -13,8 +14,6 @@ export interface Backend extends AsyncDisposable {
   bucket: Bucket;
   limits: ClusterLimits;
 }
-
-const MARKER = "marker";
 
 /** Connects to both services. Unless `create` is set, the store must exist already. */
 export async function openBackend(
@@ -39,14 +38,22 @@ export async function openBackend(
 
 /** A server given the wrong bucket would publish versions that no other could read, so the right one is marked. */
 async function pair(store: StoreRow, { database, bucket }: Pick<Backend, "database" | "bucket">): Promise<void> {
-  if (store.marked) {
-    if (await bucket.get(MARKER, (body) => Array.fromAsync(body))) return;
-    throw new LarderError(
-      "EINVAL",
-      `this database's content is not in that bucket and prefix: there is no ${store.id}/${MARKER} in it`,
-    );
-  }
+  const marker = store.marker ?? await mark({ database, bucket });
+  if (await bucket.get(marker, (body) => Array.fromAsync(body))) return;
+  throw new LarderError(
+    "EINVAL",
+    `this database's content is not in that bucket and prefix: there is no ${store.id}/${marker} in it`,
+  );
+}
+
+/** Servers that start together may have been given different buckets. Each offers a marker, and the first counts. */
+async function mark({ database, bucket }: Pick<Backend, "database" | "bucket">): Promise<string> {
+  const offered = `marker-${randomUUID()}`;
   const bytes = new TextEncoder().encode("A Larder store keeps its content here. Its database names the objects.\n");
-  await bucket.put(MARKER, { bytes, hash: hashBytes(bytes) });
-  await database.run((sql) => sql`update larder.store set marked = true`);
+  await bucket.put(offered, { bytes, hash: hashBytes(bytes) });
+  const [{ marker }] = await database.run((sql) =>
+    sql<{ marker: string }[]>`update larder.store set marker = coalesce(marker, ${offered}) returning marker`
+  );
+  if (marker !== offered) await bucket.delete(offered);
+  return marker;
 }

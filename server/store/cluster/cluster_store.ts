@@ -19,8 +19,6 @@ import { retry } from "./retry.ts";
 import { Tree } from "./tree.ts";
 import { makeWorkDirectory, type WorkDirectory } from "./work_directory.ts";
 
-export type { ClusterOptions } from "./options.ts";
-
 export interface ClusterStoreOptions extends ClusterOptions, Partial<Retention> {
   log?: Log;
   limits?: Partial<ClusterLimits>;
@@ -101,14 +99,14 @@ export class ClusterStore implements Store {
     return this.#backend.database.run((sql) => new Tree(sql).lookup(path, options));
   }
 
-  open(path: string): Promise<Lookup & { content?: Content }> {
-    return this.#backend.database.run(async (sql) => {
+  async open(path: string): Promise<Lookup & { content?: Content }> {
+    const { tree, found } = await this.#backend.database.run(async (sql) => {
       const tree = new Tree(sql, { withObjects: true });
-      const found = await tree.lookup(path, { follow: true });
-      if (found.attributes?.kind !== "file") return found;
-      const objects = tree.at(found.path)!.objects!;
-      return { ...found, content: this.#content({ path: found.path, attributes: found.attributes, objects }) };
+      return { tree, found: await tree.lookup(path, { follow: true }) };
     });
+    if (found.attributes?.kind !== "file") return found;
+    const objects = tree.at(found.path)!.objects!;
+    return { ...found, content: this.#content({ path: found.path, attributes: found.attributes, objects }) };
   }
 
   async openVersion(version: number): Promise<Content> {

@@ -1,12 +1,23 @@
-import { LIMITS } from "../../../protocol/limits.ts";
+import { CLUSTER_LIMITS, LIMITS } from "../../../protocol/limits.ts";
 import type { Retention } from "../store.ts";
 import type { Backend } from "./backend.ts";
 import { isBrokenReference, LOCK_CLASS, LOCKS, type Sql } from "./database.ts";
 import { keyOf } from "./objects.ts";
+import { checkFormat } from "./schema.ts";
 
 /** Rows in one step, so that no transaction is long. */
 const BATCH = LIMITS.pageEntries;
+/** A version has a row for each of its objects, so large ones fill a step sooner. */
+const BATCH_BYTES = 10 * BATCH * CLUSTER_LIMITS.objectBytes;
+const DELETES_IN_BATCH = 100;
 const PARALLEL_DELETES = 8;
+
+interface Past {
+  version: number;
+  size: number;
+}
+
+const sizeOf = (versions: Past[]): number => versions.reduce((sum, { size }) => sum + size, 0);
 
 // Every server runs these, and any may be killed at any point. Each step is one transaction, and each query reads
 // an index of the rows that are due, so its cost doesn't grow with the store.
@@ -19,8 +30,8 @@ export async function pruneHistory({ database }: Backend, retention: Retention):
 /** Deletes the objects that no version refers to and no server is using, and the records that have expired. */
 export async function collectGarbage(backend: Backend): Promise<void> {
   const { database, limits } = backend;
-  await repeat(() => database.run(dropRecords));
-  await repeat(() => database.run((sql) => condemnObjects(sql, limits.graceMs)));
+  await repeat(() => database.run((sql) => checkFormat(sql).then(() => dropRecords(sql))));
+  await repeat(() => database.run((sql) => checkFormat(sql).then(() => condemnObjects(sql, limits.graceMs))));
   await repeat(() => deleteGarbage(backend));
 }
 
@@ -34,38 +45,42 @@ async function repeat(step: () => Promise<boolean>): Promise<void> {
 
 async function pruneSome(sql: Sql, { historyAge, historySize }: Retention): Promise<boolean> {
   await sql`select pg_advisory_xact_lock(${LOCK_CLASS}, ${LOCKS.pruning})`;
+  await checkFormat(sql);
   // The total is kept here and not by each commit, which would make all commits queue for one row.
   const [{ before }] = await sql<{ before: number }[]>`select history_bytes as before from larder.store`;
-  const fresh = await sql<{ version: number; size: number }[]>`
+  const fresh = await sql<Past[]>`
+    with due as (
+      select version, sum(size) over (order by version) - size as ahead
+      from larder.versions where retired is not null and not counted order by version limit ${BATCH}
+    )
     update larder.versions set counted = true
-    where version = any(array(
-      select version from larder.versions where retired is not null and not counted order by version limit ${BATCH}
-    ))
+    where version = any(array(select version from due where ahead < ${BATCH_BYTES}::bigint))
     returning version, size`;
   // A version that can never fit must not push out all the others on its way.
-  const fits = ({ size }: { size: number }): boolean => historySize > 0 && size <= historySize;
-  await dropVersions(sql, fresh.filter((row) => !fits(row)).map(({ version }) => version));
-  const total = fresh.filter(fits).reduce((sum, { size }) => sum + size, before);
+  const fits = ({ size }: Past): boolean => historySize > 0 && size <= historySize;
+  await dropVersions(sql, fresh.filter((row) => !fits(row)));
+  const total = before + sizeOf(fresh.filter(fits));
   const youngest = total > historySize ? 0 : Math.min(historyAge, Date.now());
-  const oldest = await sql<{ version: number; size: number; age: number }[]>`
+  const oldest = await sql<(Past & { age: number })[]>`
     select version, size, (extract(epoch from clock_timestamp() - retired) * 1000)::double precision as age
     from larder.versions where counted and retired <= now() - ${youngest} * interval '1ms'
     order by retired limit ${BATCH}`;
   let kept = total;
-  const dropped: number[] = [];
-  for (const { version, size, age } of oldest) {
-    if (age < historyAge && kept <= historySize) break;
-    dropped.push(version);
-    kept -= size;
+  const dropped: Past[] = [];
+  for (const past of oldest) {
+    if ((past.age < historyAge && kept <= historySize) || total - kept >= BATCH_BYTES) break;
+    dropped.push(past);
+    kept -= past.size;
   }
   await dropVersions(sql, dropped);
   await sql`update larder.store set history_bytes = ${kept} where history_bytes <> ${kept}`;
-  return fresh.length === BATCH || dropped.length === BATCH;
+  return [fresh, dropped].some((batch) => batch.length === BATCH || sizeOf(batch) >= BATCH_BYTES);
 }
 
 /** Drops past versions, and the ghosts that stood only for them. The grace period of their objects starts now. */
-async function dropVersions(sql: Sql, versions: number[]): Promise<void> {
-  if (versions.length === 0) return;
+async function dropVersions(sql: Sql, dropped: Past[]): Promise<void> {
+  if (dropped.length === 0) return;
+  const versions = dropped.map(({ version }) => version);
   await sql`
     with freed as (delete from larder.pieces where version = any(${versions}::bigint[]) returning object)
     update larder.objects set used = clock_timestamp() where name = any(array(select object from freed))`;
@@ -101,15 +116,22 @@ async function condemnObjects(sql: Sql, graceMs: number): Promise<boolean> {
 
 /** Two collectors may delete the same object, which is harmless: its name is never used again. */
 async function deleteGarbage({ database, bucket }: Backend): Promise<boolean> {
-  const rows = await database.run((sql) => sql<{ name: string }[]>`select name from larder.garbage limit ${BATCH}`);
-  // Each starts at a place of its own, so that they mostly share the work.
-  const start = Math.floor(Math.random() * rows.length);
-  const names = [...rows.slice(start), ...rows.slice(0, start)].slice(0, BATCH / 10).map(({ name }) => name);
+  // The write shares the work among collectors. It also waits for a synchronous standby, which must never be promoted
+  // believing that these objects exist.
+  const rows = await database.run((sql) =>
+    sql<{ name: string }[]>`
+      update larder.garbage set tried = now()
+      where name = any(array(
+        select name from larder.garbage order by tried limit ${DELETES_IN_BATCH} for update skip locked
+      ))
+      returning name`
+  );
+  const names = rows.map(({ name }) => name);
   for (let next = 0; next < names.length; next += PARALLEL_DELETES) {
     await Promise.all(names.slice(next, next + PARALLEL_DELETES).map((name) => bucket.delete(keyOf(name))));
   }
   if (names.length > 0) await database.run((sql) => sql`delete from larder.garbage where name = any(${names}::text[])`);
-  return rows.length > names.length;
+  return names.length === DELETES_IN_BATCH;
 }
 
 async function dropRecords(sql: Sql): Promise<boolean> {

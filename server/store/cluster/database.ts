@@ -14,13 +14,16 @@ export const LOCK_CLASS = 0x4c617264;
 export const LOCKS = { migration: 1, pruning: 2 } as const;
 
 const INT8 = 20;
-/** A serialisation failure and a deadlock: PostgreSQL has rolled back, and asks for the transaction again. */
-const CONFLICT = /^(40001|40P01)$/;
+/** A serialisation failure, a deadlock or a `lock_timeout`: PostgreSQL has rolled back, and it is worth trying again. */
+const CONFLICT = /^(40001|40P01|55P03)$/;
 /** A lost connection, a shutdown or start-up, a time-out, too many connections, or a primary turned standby. */
 const AWAY = /^(08...|57...|53300|25P03|25006)$/;
 const DISK_FULL = "53100";
 /** The driver's and the system's codes for a connection that could not be made or kept. */
 const CONNECTION_LOST = /^(CONNECT(ION)?_\w+|QUE(RY|UE)_TIMEOUT|CANCEL_UNANSWERED|EAI_\w+|E[A-Z]+)$/;
+
+/** Thrown for work whose commit may be on the primary only, so that a failover could still lose it. */
+class Unreplicated extends Error {}
 
 function codeOf(error: unknown): string {
   if (error instanceof LarderError || !(error instanceof Error)) return "";
@@ -40,6 +43,7 @@ function explain(error: unknown): unknown {
   const code = codeOf(error);
   const cause = { cause: error };
   if (isConflict(error)) return new LarderError("EAGAIN", "PostgreSQL kept reporting conflicts with other changes");
+  if (error instanceof Unreplicated) return new LarderError("EHOSTUNREACH", "PostgreSQL's standby is unavailable");
   if (isOutage(error)) return new LarderError("EHOSTUNREACH", `PostgreSQL is unavailable (${code})`, cause);
   if (code === DISK_FULL) return new LarderError("ENOSPC", "PostgreSQL has no space left", cause);
   return code ? new LarderError("EIO", `PostgreSQL reported error ${code}`, cause) : error;
@@ -56,10 +60,15 @@ export class Database implements AsyncDisposable {
   #sql: postgres.Sql;
   #patienceMs: number;
   #closed = new AbortController();
+  #unreplicatedCommits = 0;
 
   constructor(url: string, limits: ClusterLimits) {
     if (!/^postgres(ql)?:\/\//.test(url)) {
       throw new LarderError("EINVAL", "the store must be a URL such as postgres://USER@HOST/DATABASE");
+    }
+    // The driver would take the start of such a password for a host, and the rest for a database, and quote them.
+    if (/^\w+:\/\/.*[/?].*@/s.test(url)) {
+      throw new LarderError("EINVAL", "in the store's URL, write / ? and @ within a name or password as %2F %3F %40");
     }
     this.#patienceMs = limits.patienceMs;
     const seconds = limits.queryMs / 1000;
@@ -73,11 +82,15 @@ export class Database implements AsyncDisposable {
         backoff: () => 0.05 + Math.random() / 5,
         target_session_attrs: "read-write",
         fetch_types: false,
-        onnotice: () => {},
+        // A commit that times out while it waits for a synchronous standby succeeds, with only this warning.
+        onnotice: ({ routine }) => {
+          if (routine === "SyncRepWaitForLSN") this.#unreplicatedCommits++;
+        },
         // Versions, sizes and ids are all safe integers.
         types: { int8: { to: INT8, from: [INT8], parse: Number, serialize: String } },
         connection: {
           application_name: "larder",
+          client_min_messages: "warning",
           // A statement that follows a lock must see what the lock's last holder did.
           default_transaction_isolation: "read committed",
           idle_in_transaction_session_timeout: limits.stalledMs,
@@ -94,8 +107,15 @@ export class Database implements AsyncDisposable {
 
   /** `work` may run several times, even after it has taken effect. */
   run<T>(work: (sql: Sql) => PromiseLike<T>, patienceMs = this.#patienceMs): Promise<T> {
-    const isPassing = (error: unknown) => isConflict(error) || isOutage(error);
-    return retry(() => work(this.#sql), { patienceMs, isPassing, signal: this.#closed.signal }).catch((error) => {
+    const attempt = async (): Promise<T> => {
+      const before = this.#unreplicatedCommits;
+      const result = await work(this.#sql);
+      // The driver doesn't say whose warning it was, so all work that overlapped one is repeated.
+      if (this.#unreplicatedCommits > before) throw new Unreplicated();
+      return result;
+    };
+    const isPassing = (error: unknown) => isConflict(error) || isOutage(error) || error instanceof Unreplicated;
+    return retry(attempt, { patienceMs, isPassing, signal: this.#closed.signal }).catch((error) => {
       throw explain(error);
     });
   }

@@ -12,7 +12,7 @@ export const keyOf = (name: string): string => OBJECTS + name;
 export const hashOf = (name: string): string => name.slice(0, 64);
 
 /** The names of a file's objects, in order. No collector deletes them until this is disposed. */
-export interface HeldObjects extends Disposable {
+interface HeldObjects extends Disposable {
   readonly names: readonly string[];
 }
 

@@ -1,7 +1,7 @@
 import { LarderError } from "../../../protocol/errors.ts";
 import type { CLUSTER_LIMITS } from "../../../protocol/limits.ts";
 
-export interface Credentials {
+interface Credentials {
   accessKeyId: string;
   secretAccessKey: string;
   sessionToken?: string;

@@ -1,5 +1,4 @@
 import { randomUUID } from "node:crypto";
-import { errnoOf } from "../../../protocol/errors.ts";
 import { parentOf } from "../../../protocol/paths.ts";
 import type { Change } from "../../../protocol/schemas.ts";
 import type { Fact, Lookup } from "../../../protocol/server_methods.ts";
@@ -9,6 +8,7 @@ import type { ClusterCoordinator } from "./coordinator.ts";
 import { type Database, Overtaken, type Sql } from "./database.ts";
 import type { Posted } from "./outbox.ts";
 import { PathLocks } from "./path_locks.ts";
+import { checkFormat } from "./schema.ts";
 import { Tree } from "./tree.ts";
 
 /** A change under way. Its paths are locked, and `found` and `tree` show them as they are. */
@@ -37,7 +37,8 @@ export interface Plan<T extends Effect> {
 
 export type Published<T extends Effect> = Changed & Omit<T, "altered">;
 
-type Outcome<T extends Effect> = { paths: string[]; effect: T };
+/** `paths` are resolved. `detours` are those that were asked for, where links made them differ. */
+type Outcome<T extends Effect> = { paths: string[]; detours?: string[]; effect: T };
 type Concluded<T extends Effect> = { result: Published<T>; posted?: Posted };
 
 /** Long past the last retry of a change whose id never leaves this server. */
@@ -68,6 +69,7 @@ export class Publisher {
           const [, earlier] = await Promise.all([
             locks.take(sql).execute(),
             findReceipt<T>(sql, receipt),
+            checkFormat(sql),
             ...paths.map((path) => tree.load(path)),
           ]);
           if (earlier) {
@@ -82,7 +84,12 @@ export class Publisher {
             throw new Overtaken();
           }
           found.forEach(({ path }) => author.guard(path));
-          const outcome = { paths: found.map(({ path }) => path), effect: await make({ sql, tree, found }) };
+          const detours = paths.filter((path, index) => path !== found[index].path);
+          const outcome = {
+            paths: found.map(({ path }) => path),
+            detours: detours.length > 0 ? detours : undefined,
+            effect: await make({ sql, tree, found }),
+          };
           const [, , concluded] = await Promise.all([
             writeReceipt(sql, receipt, { outcome, keepMs: upload ? RECEIPT_MS : PRIVATE_RECEIPT_MS }),
             outcome.effect.altered === "names" && touchParents(sql, tree, outcome.paths),
@@ -93,7 +100,7 @@ export class Publisher {
         }),
       );
     } catch (error) {
-      if (reachedCommit && errnoOf(error) === "EHOSTUNREACH") this.#coordinator.doubt();
+      if (reachedCommit) this.#coordinator.doubt();
       throw error;
     }
   }
@@ -107,11 +114,13 @@ export class Publisher {
     return concluded && this.#finish(concluded);
   }
 
-  async #conclude<T extends Effect>(sql: Sql, { paths, effect }: Outcome<T>): Promise<Concluded<T>> {
+  async #conclude<T extends Effect>(sql: Sql, { paths, detours = [], effect }: Outcome<T>): Promise<Concluded<T>> {
     const { altered, ...numbers } = effect;
     const shallow = altered === "attributes";
     const affected = shallow ? paths : withParents(paths);
     const changes = affected.map((path, index): Change => ({ path, tree: index < paths.length && !shallow }));
+    // A proxy that has yet to confirm that a link was redirected still knows these names by the old target.
+    changes.push(...detours.map((path) => ({ path, tree: !shallow })));
     const [posted, facts] = await Promise.all([
       altered === "nothing" ? undefined : this.#coordinator.outbox.post(sql, changes),
       readFacts(sql, affected),
@@ -134,8 +143,10 @@ function locksFor(receipt: string, lookups: Lookup[]): PathLocks {
   return locks;
 }
 
+/** It rewrites the row, so that a repeat waits for a synchronous standby that the first attempt may not have reached. */
 async function findReceipt<T extends Effect>(sql: Sql, id: string): Promise<Outcome<T> | undefined> {
-  const [row] = await sql<{ outcome: Outcome<T> }[]>`select outcome from larder.receipts where id = ${id}`.execute();
+  const [row] = await sql<{ outcome: Outcome<T> }[]>`
+    update larder.receipts set expires = expires where id = ${id} returning outcome`.execute();
   return row?.outcome;
 }
 

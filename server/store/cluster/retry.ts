@@ -1,6 +1,6 @@
 import { pause } from "../../../protocol/clock.ts";
 
-export interface RetryPolicy {
+interface RetryPolicy {
   /** No new attempt starts this long after the first failure. */
   patienceMs: number;
   isPassing(error: unknown): boolean;

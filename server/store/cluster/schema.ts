@@ -1,5 +1,6 @@
 import { LarderError } from "../../../protocol/errors.ts";
 import { type Database, LOCK_CLASS, LOCKS, type Sql } from "./database.ts";
+import { PathLocks } from "./path_locks.ts";
 
 /** The id of the root directory in `larder.nodes`. */
 export const ROOT = 0;
@@ -11,8 +12,8 @@ const MIGRATIONS = [`
   create table larder.store (
     id text primary key default gen_random_uuid(),
     format integer not null,
-    -- Whether the bucket has been given this store's marker.
-    marked boolean not null default false,
+    -- The key of an object that tells this store's bucket and prefix from any other.
+    marker text,
     -- The sum of the sizes of the versions that are counted.
     history_bytes bigint not null default 0
   );
@@ -71,7 +72,12 @@ const MIGRATIONS = [`
   create index on larder.pieces (object);
 
   -- Objects that nothing can refer to any more, and that are still to be deleted from the bucket.
-  create table larder.garbage (name text collate "C" primary key);
+  create table larder.garbage (
+    name text collate "C" primary key,
+    -- When a collector last set out to delete it.
+    tried timestamptz not null default '-infinity'
+  );
+  create index on larder.garbage (tried);
 
   -- What each recent change did, so that a repeated one takes effect once.
   create table larder.receipts (id text collate "C" primary key, outcome jsonb not null, expires timestamptz not null);
@@ -117,7 +123,7 @@ const MIGRATIONS = [`
 export interface StoreRow {
   id: string;
   format: number;
-  marked: boolean;
+  marker: string | null;
 }
 
 /** Finds the store in the database, if there is one. One from a newer release is refused. */
@@ -125,14 +131,19 @@ export async function findStore(sql: Sql): Promise<StoreRow | undefined> {
   // A query of the catalogue sees a table that was made while we waited for a lock; a cached name may not.
   const tables = await sql`select from pg_tables where schemaname = 'larder' and tablename = 'store'`;
   if (tables.length === 0) return undefined;
-  const [store] = await sql<StoreRow[]>`select * from larder.store`;
-  if (store.format > MIGRATIONS.length) {
-    throw new LarderError(
-      "ENOTSUP",
-      `the database has format ${store.format}, from a newer Larder; this one reads up to format ${MIGRATIONS.length}`,
-    );
-  }
+  await checkFormat(sql);
+  const [store] = await sql<StoreRow[]>`select id, format, marker from larder.store`;
   return store;
+}
+
+/** Refuses a store that a newer release has migrated, which may happen while this server runs. */
+export async function checkFormat(sql: Sql): Promise<void> {
+  const [{ format }] = await sql<{ format: number }[]>`select format from larder.store`.execute();
+  if (format <= MIGRATIONS.length) return;
+  throw new LarderError(
+    "ENOTSUP",
+    `the database has format ${format}, from a newer Larder; this one reads up to format ${MIGRATIONS.length}`,
+  );
 }
 
 /** Makes the store or brings it up to date, in one transaction. Servers that start together take turns. */
@@ -141,6 +152,8 @@ export function migrate(database: Database): Promise<StoreRow> {
     await checkSettings(sql);
     await sql`select pg_advisory_xact_lock(${LOCK_CLASS}, ${LOCKS.migration})`;
     for (let format = (await findStore(sql))?.format ?? 0; format < MIGRATIONS.length; format++) {
+      // Every change shares the root's lock, so each has either ended before this or will see the new format.
+      await new PathLocks().own("").take(sql);
       await sql.unsafe(MIGRATIONS[format]);
       await sql`update larder.store set format = ${format + 1}`;
     }

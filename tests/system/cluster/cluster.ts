@@ -67,12 +67,18 @@ export class Cluster implements AsyncDisposable {
     return this.#parts.use(await ClusterStore.open({ ...this.options, ...options }));
   }
 
-  /** A store whose every connection to PostgreSQL goes through `relay`. */
-  async openBehindRelay(options: Partial<ClusterStoreOptions> = {}) {
+  /** The database's URL by way of `relay`. */
+  async relayed() {
     const url = new URL(this.options.store);
     const relay = this.#parts.use(await Relay.start(Number(url.port)));
     url.port = String(relay.port);
-    return { relay, store: await this.open({ store: url.href, ...options }) };
+    return { relay, url: url.href };
+  }
+
+  /** A store whose every connection to PostgreSQL goes through `relay`. */
+  async openBehindRelay(options: Partial<ClusterStoreOptions> = {}) {
+    const { relay, url } = await this.relayed();
+    return { relay, store: await this.open({ store: url, ...options }) };
   }
 
   /** Both services, as the store's own parts see them. */
@@ -148,6 +154,27 @@ export async function crashPostgres(meanwhile: () => Promise<unknown> = () => Pr
   };
   await control("crash");
   await meanwhile().finally(() => control("start"));
+}
+
+/** Runs `meanwhile` while every commit that writes waits for a synchronous standby that isn't there. */
+export async function loseStandby(meanwhile: () => Promise<unknown>) {
+  await using admin = connect(setting("TEST_POSTGRES_URL"));
+  const expect = async (names: string) => {
+    await admin.unsafe(`alter system set synchronous_standby_names = '${names}'`);
+    await admin`select pg_reload_conf()`;
+    // Another process passes the setting on to the sessions, so only a commit shows that it has taken effect.
+    await until("the setting holds", async () => await commitWaits() === (names !== ""));
+  };
+  await expect("absent");
+  await meanwhile().finally(() => expect(""));
+}
+
+async function commitWaits() {
+  let waited = false;
+  const options = { query_timeout: 0.2, onnotice: () => waited = true };
+  await using sql = postgres(setting("TEST_POSTGRES_URL"), options);
+  await sql`select pg_logical_emit_message(true, 'test', '')`.catch(() => {});
+  return waited;
 }
 
 export function stage(store: Store, content: string | Uint8Array): Commit {

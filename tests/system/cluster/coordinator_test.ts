@@ -3,6 +3,7 @@ import { errnoOf } from "../../../protocol/errors.ts";
 import type { Change } from "../../../protocol/schemas.ts";
 import type { Store } from "../../../server/store/store.ts";
 import { fails, until } from "../../support/expect.ts";
+import { Rig } from "../../support/rig.ts";
 import { test } from "../../support/test.ts";
 import { AUTHOR, Cluster, IMPATIENT, put, stage } from "./cluster.ts";
 
@@ -144,4 +145,28 @@ test("a server that is behind with its notices gets no more cover, so that write
   assert.equal(errnoOf(refusal), "EAGAIN");
   await writing;
   confirm();
+});
+
+test("a close through a redirected link waits for another server's proxy that knows the old target", async () => {
+  await using cluster = await Cluster.create();
+  await using rig = await Rig.start({ ...cluster.options, lease: 2_000 });
+  const writer = await cluster.open();
+  for (const name of ["old", "new"]) {
+    await writer.mkdir(name, AUTHOR);
+    await put(writer, `${name}/a`, name);
+    await writer.symlink(`to-${name}`, { ...AUTHOR, target: name });
+  }
+  const proxy = await rig.proxy({ mode: "push" });
+  const reader = await proxy.client();
+  const read = () => reader.text("to-old/a");
+  await until("the proxy trusts its copy", async () => await reader.requestsDuring(read) === 0);
+
+  proxy.relay.silence();
+  await writer.rename("to-new", "to-old", AUTHOR);
+  await put(writer, "to-old/a", "latest");
+  await announce(writer, "new/a");
+  const reading = read();
+  await reader.call("stats", {});
+  proxy.relay.restore();
+  assert.equal(await reading, "latest");
 });

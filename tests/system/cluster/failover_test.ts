@@ -1,11 +1,13 @@
 import assert from "node:assert/strict";
 import { pause } from "../../../protocol/clock.ts";
 import { errnoOf } from "../../../protocol/errors.ts";
+import { startServer } from "../../../server/start.ts";
 import { checkClusterStore } from "../../../server/store/cluster/check.ts";
 import { decode } from "../../support/data.ts";
 import { until } from "../../support/expect.ts";
 import { launch } from "../../support/process.ts";
 import { Relay } from "../../support/relay.ts";
+import { Rig } from "../../support/rig.ts";
 import { RpcClient } from "../../support/rpc_client.ts";
 import { scratch } from "../../support/scratch.ts";
 import { test } from "../../support/test.ts";
@@ -140,4 +142,18 @@ test("a close whose server is killed as it commits is answered by another, and a
     [version, first.version],
     undefined,
   ]);
+});
+
+test("the proxy of a server that alone loses PostgreSQL gives no stale open, and moves to another", async () => {
+  await using cluster = await Cluster.create();
+  const { relay, url } = await cluster.relayed();
+  await using cut = await startServer({ ...cluster.options, store: url, lease: LEASE_MS });
+  await using rig = await Rig.start(cluster.options);
+  const [writer, reader] = [await rig.client(), await rig.client({ mode: "push", server: [cut.url, rig.server.url] })];
+  await writer.put("a", "old");
+  await until("the reader trusts its copy", async () => await reader.requestsDuring(() => reader.text("a")) === 0);
+  relay.refusing = true;
+  relay.cut();
+  await writer.put("a", "new");
+  assert.equal(await reader.text("a"), "new");
 });

@@ -1,11 +1,13 @@
 import assert from "node:assert/strict";
 import { existsSync } from "node:fs";
+import { collectGarbage, pruneHistory } from "../../../server/store/cluster/collector.ts";
 import { bucketAddress } from "../../../server/store/cluster/options.ts";
-import { fails } from "../../support/expect.ts";
+import { fails, until } from "../../support/expect.ts";
 import { run } from "../../support/process.ts";
 import { scratch } from "../../support/scratch.ts";
 import { test } from "../../support/test.ts";
-import { Cluster, put, text } from "./cluster.ts";
+import { AUTHOR, Cluster, put, text } from "./cluster.ts";
+import { hangUp, S3Front } from "./s3_front.ts";
 
 test("servers that start together on an empty database make one store", async () => {
   await using cluster = await Cluster.create();
@@ -24,6 +26,17 @@ test("a database from a newer release is refused and left as it is", async () =>
   assert.equal((await cluster.sql`select format from larder.store`)[0].format, 99);
 });
 
+test("a running server changes and collects nothing once a newer release has migrated the database", async () => {
+  await using cluster = await Cluster.create();
+  const [store, backend] = [await cluster.open(), await cluster.connect({ graceMs: 0 })];
+  await fails(put(store, "missing/a", "garbage"), "ENOENT");
+  await cluster.sql`update larder.store set format = 99`;
+  await fails(store.mkdir("d", AUTHOR), "ENOTSUP");
+  await fails(pruneHistory(backend, { historyAge: 0, historySize: 0 }), "ENOTSUP");
+  await fails(collectGarbage(backend), "ENOTSUP");
+  assert.deepEqual([await cluster.count("nodes"), await cluster.count("objects")], [1, 1]);
+});
+
 test("a database that could mangle names or lose a close is refused", async () => {
   await using latin = await Cluster.create("encoding 'LATIN1' template template0");
   assert.match((await fails(latin.open(), "ENOTSUP")).message, /LATIN1/);
@@ -37,6 +50,18 @@ test("a server with another prefix than the store's is refused", async () => {
   await cluster.open();
   const error = await fails(cluster.open({ blobs: `${cluster.options.blobs}/elsewhere` }), "EINVAL");
   assert.match(error.message, /not in that bucket and prefix/);
+});
+
+test("of two servers that start together with different prefixes, one is refused", async () => {
+  await using cluster = await Cluster.create();
+  await using front = await S3Front.start(cluster.options.s3Endpoint);
+  front.outage = hangUp;
+  const blobs = `${cluster.options.blobs}/else=where`;
+  const late = fails(cluster.open({ blobs, s3Endpoint: front.url }), "EINVAL");
+  await until("it has found the store unmarked", () => front.methods.length > 0);
+  await cluster.open();
+  front.outage = undefined;
+  assert.match((await late).message, /not in that bucket and prefix/);
 });
 
 test("wrong credentials and names give the service's reason, and never a secret", async () => {
@@ -54,6 +79,15 @@ test("wrong credentials and names give the service's reason, and never a secret"
     assert.ok(!message.includes("hunter2") && !message.includes(credentials.secretAccessKey), message);
   }
   await fails(cluster.open({ store: "mysql://larder:hunter2@127.0.0.1/files" }), "EINVAL");
+  // Unescaped, the user and the start of this password read as the test's own host and port.
+  for (const separator of ["/", "?"]) {
+    const { host } = new URL(store);
+    const { message } = await fails(
+      cluster.open({ store: `postgres://${host}${separator}hunter2@${host}/a` }),
+      "EINVAL",
+    );
+    assert.ok(!message.includes("hunter2"), message);
+  }
   await put(await cluster.open(), "a", "the failed starts left the store usable");
 });
 

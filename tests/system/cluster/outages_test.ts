@@ -1,11 +1,23 @@
 import assert from "node:assert/strict";
 import { existsSync } from "node:fs";
 import { MiB } from "../../../protocol/limits.ts";
+import { collectGarbage } from "../../../server/store/cluster/collector.ts";
 import { randomBytes } from "../../support/data.ts";
 import { fails, sameBytes } from "../../support/expect.ts";
 import { Relay } from "../../support/relay.ts";
 import { test } from "../../support/test.ts";
-import { AUTHOR, Cluster, crashPostgres, get, IMPATIENT, put, stage, text, versionsOf } from "./cluster.ts";
+import {
+  AUTHOR,
+  Cluster,
+  crashPostgres,
+  get,
+  IMPATIENT,
+  loseStandby,
+  put,
+  stage,
+  text,
+  versionsOf,
+} from "./cluster.ts";
 import { cutShort, hangUp, refusal, S3Front, silence } from "./s3_front.ts";
 
 test("a commit whose COMMIT goes unanswered is applied once, and succeeds", async () => {
@@ -60,6 +72,27 @@ test("while PostgreSQL is down every call says so, and afterwards nothing is los
   });
   await store.commit("b", commit);
   assert.deepEqual([await text(store, "a"), await text(store, "b")], ["before", "during"]);
+});
+
+test("without its synchronous standby, no commit or repeat is acknowledged and no object is deleted", async () => {
+  await using cluster = await Cluster.create();
+  const limits = { patienceMs: 100, queryMs: 500 };
+  const store = await cluster.open({ limits });
+  const collector = await cluster.connect({ ...limits, graceMs: 0 });
+  await fails(put(store, "missing/a", "garbage"), "ENOENT");
+  const objects = await cluster.objects();
+  // An empty file needs no object, so the transaction that publishes it is the first to wait.
+  const commit = stage(store, "");
+  await loseStandby(async () => {
+    assert.match((await fails(store.commit("a", commit), "EHOSTUNREACH")).message, /standby/);
+    await Promise.all([
+      fails(store.committed(commit.upload), "EHOSTUNREACH"),
+      fails(collectGarbage(collector), "EHOSTUNREACH"),
+    ]);
+    assert.deepEqual([await cluster.objects(), objects.length], [objects, 1]);
+  });
+  const { version } = await store.commit("a", commit);
+  assert.deepEqual(await versionsOf(store, "a"), [version]);
 });
 
 test("a silent PostgreSQL gives an error and not a hang", async () => {

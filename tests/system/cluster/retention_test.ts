@@ -1,4 +1,5 @@
 import assert from "node:assert/strict";
+import { GiB } from "../../../protocol/limits.ts";
 import { pruneHistory } from "../../../server/store/cluster/collector.ts";
 import { fails, until } from "../../support/expect.ts";
 import { test } from "../../support/test.ts";
@@ -40,6 +41,24 @@ test("history's age counts from when a version was replaced, and spares current 
   await pruneHistory(await cluster.connect(), { historyAge: DAY, historySize: Infinity });
   assert.deepEqual(await versionsOf(store, "a"), [current.version, recent.version]);
   assert.equal((await cluster.sql`select history_bytes::integer from larder.store`)[0].history_bytes, 2);
+});
+
+test("huge versions are dropped in separate transactions, so that none outlasts the time-out", async () => {
+  for (const historySize of [GiB, Infinity]) {
+    await using cluster = await Cluster.create();
+    const backend = await cluster.connect();
+    await cluster.sql.unsafe(`
+      insert into larder.versions (version, node, size, hash, author, mtime, permissions, retired)
+      select version, 0, ${100 * GiB}, '', '', 0, 0, now() from generate_series(1, 3) version;
+      create table drops (transaction xid8);
+      create function note() returns trigger language plpgsql as $$ begin
+        insert into drops values (pg_current_xact_id());
+        return null;
+      end $$;
+      create trigger note after delete on larder.versions for each row execute function note()`);
+    await pruneHistory(backend, { historyAge: 0, historySize });
+    assert.equal((await cluster.sql`select distinct transaction from drops`).length, 3);
+  }
 });
 
 test("histories outlive their directory, and join those of a directory that is renamed into its place", async () => {
