@@ -7,7 +7,7 @@ import type { Connection } from "../protocol/rpc/connection.ts";
 import type { Caller } from "../protocol/rpc/listener.ts";
 import type { Change } from "../protocol/schemas.ts";
 import { HOLDER_METHODS } from "../protocol/server_methods.ts";
-import { type HoldBudget, Holds } from "./holds.ts";
+import { EVERYTHING, type HoldBudget, Holds } from "./holds.ts";
 
 /** What all the holders of one server share. */
 export interface HolderContext {
@@ -80,19 +80,36 @@ export class Holder {
     this.#unconfirmed.add(invalidation);
     this.#writers.add(resolve);
     this.#context.counts.invalidations++;
-    this.connection.remote(HOLDER_METHODS)
-      .call("holder.invalidate", { changes: sendable(this.caller.grant, hit.changes) })
-      .then(() => {
-        hit.confirm();
-        this.#unconfirmed.delete(invalidation);
-        this.#writers.delete(resolve);
-        if (this.#writers.size === 0) clearTimeout(this.#timer);
-        resolve();
-      }, () => {
-        // Neither an error nor a lost connection confirms anything: the writer waits for the end of the lease.
-      });
+    this.#send(hit.changes).then(() => {
+      hit.confirm();
+      this.#unconfirmed.delete(invalidation);
+      this.#writers.delete(resolve);
+      if (this.#writers.size === 0) clearTimeout(this.#timer);
+      resolve();
+    }, () => {
+      // Neither an error nor a lost connection confirms anything: the writer waits for the end of the lease.
+    });
     if (this.#writers.size === 1) this.#awaitLeaseEnd();
     return promise;
+  }
+
+  /**
+   * For a server that answers no new request: ends the lease if the proxy is then known to trust nothing. One that
+   * holds nothing is asked too, as its requests under way may yet add holds. It never rejects.
+   */
+  async recall(): Promise<void> {
+    if (this.remaining === 0) return;
+    try {
+      if (this.connection.isOpen || !this.holds.isEmpty) await this.#send([EVERYTHING]);
+      this.surrender();
+    } catch {
+      // The lease stands, and the next run waits it out.
+    }
+  }
+
+  #send(changes: Change[]): Promise<unknown> {
+    const params = { changes: sendable(this.caller.grant, changes) };
+    return this.connection.remote(HOLDER_METHODS).call("holder.invalidate", params);
   }
 
   #awaitLeaseEnd(): void {

@@ -6,7 +6,6 @@ import type { Connection } from "../protocol/rpc/connection.ts";
 import type { Caller } from "../protocol/rpc/listener.ts";
 import type { Change } from "../protocol/schemas.ts";
 import { Holder, type HolderContext } from "./holder.ts";
-import { EVERYTHING } from "./holds.ts";
 import type { Coordinator } from "./store/store.ts";
 
 /** A heartbeat also shows that the link is alive, so it is answered without a lease rather than late. */
@@ -68,7 +67,9 @@ export class Leases {
   attach(holder: Holder, proxy: string): void {
     holder.proxy = proxy;
     for (const earlier of this.#holders) {
-      if (earlier === holder || earlier.proxy !== proxy || earlier.caller.grant !== holder.caller.grant) continue;
+      // This call may have been held up on its way, and says nothing about a connection that was made since.
+      if (earlier === holder) break;
+      if (earlier.proxy !== proxy || earlier.caller.grant !== holder.caller.grant) continue;
       earlier.connection.close("the proxy has connected again");
       this.surrender(earlier);
     }
@@ -111,10 +112,8 @@ export class Leases {
     this.#closed = true;
     clearTimeout(this.#reviewTimer);
     const holders = [...this.#holders];
-    const reachable = holders.filter(({ connection }) => connection.isOpen);
-    const recalled = Promise.all(reachable.map((holder) => holder.invalidate([EVERYTHING])));
-    await withinTime(recalled.then(() => true), RECALL_WAIT_MS);
-    if (holders.every((holder) => holder.remaining === 0 || holder.holds.isEmpty)) this.#uncover();
+    await withinTime(Promise.all(holders.map((holder) => holder.recall())).then(() => true), RECALL_WAIT_MS);
+    if (holders.every((holder) => holder.remaining === 0)) this.#uncover();
     await this.#uncovering;
   }
 

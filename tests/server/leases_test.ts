@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { LarderError } from "../../protocol/errors.ts";
 import { fails, until } from "../support/expect.ts";
-import { test } from "../support/test.ts";
+import { permitted, test } from "../support/test.ts";
 import { gate, newId, serviceRig, watch } from "./service_rig.ts";
 
 const tree = (path: string) => ({ path, tree: true });
@@ -173,6 +173,18 @@ test("giving a lease up, or attaching again with the same token, lets a writer g
   assert.equal(rig.service.stats().leasesWaitedOut, 0);
 });
 
+test("an attach that comes late, on a connection that the proxy has given up, ends no later lease", async () => {
+  await using rig = await serviceRig();
+  const [writer, abandoned, holder] = [await rig.connect(), await rig.connect(), await rig.connect()];
+  const proxy = newId();
+  await holder.call("store.attach", { proxy });
+  await until("a lease is given", async () => (await holder.renew()).lease);
+  await holder.hold("f");
+  await abandoned.call("store.attach", { proxy });
+  await writer.write("f", "new");
+  assert.deepEqual(holder.heard(), [[tree("f")]]);
+});
+
 test("no lease is given while cover fails or hangs, or once it was given up meanwhile", async () => {
   await using rig = await serviceRig();
   const holder = await rig.connect();
@@ -254,4 +266,25 @@ test("a stop leaves the cover in place while a lease may still be trusted", asyn
   rig.store.coordinator.uncover = () => Promise.resolve(void (uncovered = true));
   await rig.service.close();
   assert(!uncovered);
+});
+
+test("a stop recalls a lease that holds nothing yet, since a request under way may still add to it", async () => {
+  await using rig = await pushRig();
+  await rig.service.close();
+  assert.deepEqual(rig.holder.heard(), [[tree("")]]);
+});
+
+Deno.test({
+  name: "a stop that a proxy does not confirm leaves the cover in place, and no timer to keep the process alive",
+  ignore: !permitted,
+  sanitizeOps: true,
+  async fn() {
+    await using rig = await pushRig();
+    await rig.holder.hold("d/f");
+    rig.holder.beforeConfirming = never;
+    let uncovered = false;
+    rig.store.coordinator.uncover = () => Promise.resolve(void (uncovered = true));
+    await rig.service.close();
+    assert(!uncovered);
+  },
 });
