@@ -1,5 +1,5 @@
 import { PathTree } from "../protocol/path_tree.ts";
-import { parentOf } from "../protocol/paths.ts";
+import { namesOf, parentOf } from "../protocol/paths.ts";
 import type { Change } from "../protocol/schemas.ts";
 
 /**
@@ -20,6 +20,9 @@ export interface Hit {
   confirm(): void;
 }
 
+/** Each name of a path may take a node of the table, so a deep path counts as one hold for each this many. */
+const NAMES_A_HOLD = 8;
+
 export const EVERYTHING: Change = { path: "", tree: true };
 
 /** What one proxy may be trusting. Each hold has a stamp, which tells it from a later hold on the same path. */
@@ -29,24 +32,22 @@ export class Holds {
   /** Set in place of the single holds, once there were too many. */
   #everything?: number;
   #lastStamp = 0;
+  #size = 0;
 
   constructor(budget: HoldBudget) {
     this.#budget = budget;
   }
 
-  get size(): number {
-    return this.#stamps.path.size + this.#stamps.listing.size;
-  }
-
   get isEmpty(): boolean {
-    return this.size === 0 && this.#everything === undefined;
+    return this.#size === 0 && this.#everything === undefined;
   }
 
   /** Adds a hold. The function returned takes it back, unless another request relies on it as well. */
   add(kind: HoldKind, path: string): () => void {
     const stamp = ++this.#lastStamp;
     const isNew = this.#stamps[kind].get(path) === undefined;
-    const isFull = this.size >= this.#budget.each || this.#budget.left <= 0;
+    const cost = costOf(path);
+    const isFull = this.#size + cost > this.#budget.each || cost > this.#budget.left;
     if (this.#everything !== undefined || (isNew && isFull)) {
       this.clear();
       this.#everything = stamp;
@@ -54,7 +55,7 @@ export class Holds {
     }
     this.#stamps[kind].set(path, stamp);
     if (!isNew) return () => {};
-    this.#budget.left--;
+    this.#count(cost);
     return () => this.#remove(kind, path, stamp);
   }
 
@@ -79,7 +80,7 @@ export class Holds {
   }
 
   clear(): void {
-    this.#budget.left += this.size;
+    this.#count(-this.#size);
     this.#stamps = noStamps();
     this.#everything = undefined;
   }
@@ -87,8 +88,11 @@ export class Holds {
   #hitBy({ path, tree }: Change): [HoldKind, string][] {
     const held: [HoldKind, string][] = [];
     for (const kind of ["path", "listing"] as const) {
-      if (tree) { for (const [below] of this.#stamps[kind].within(path)) held.push([kind, below]); }
-      else if (this.#stamps[kind].get(path) !== undefined) held.push([kind, path]);
+      if (tree) {
+        for (const [below] of this.#stamps[kind].within(path)) held.push([kind, below]);
+      } else if (this.#stamps[kind].get(path) !== undefined) {
+        held.push([kind, path]);
+      }
     }
     if (this.#stamps.listing.get(parentOf(path)) !== undefined) held.push(["listing", parentOf(path)]);
     return held;
@@ -97,8 +101,17 @@ export class Holds {
   #remove(kind: HoldKind, path: string, newestStamp: number): void {
     if ((this.#stamps[kind].get(path) ?? Infinity) > newestStamp) return;
     this.#stamps[kind].delete(path);
-    this.#budget.left++;
+    this.#count(-costOf(path));
   }
+
+  #count(cost: number): void {
+    this.#size += cost;
+    this.#budget.left -= cost;
+  }
+}
+
+function costOf(path: string): number {
+  return Math.max(1, Math.ceil(namesOf(path).length / NAMES_A_HOLD));
 }
 
 function noStamps(): Record<HoldKind, PathTree<number>> {

@@ -31,7 +31,7 @@ Deno.test("a hold that another request has added too can't be taken back", () =>
   undoFirst();
   undoSecond();
   assert.deepEqual(holds.hit([{ path: "alone", tree: true }]), undefined);
-  assert.equal(holds.size, 1);
+  assert.ok(holds.hit([{ path: "shared", tree: true }]));
 });
 
 Deno.test("past either limit a table holds everything, and gives its budget back", () => {
@@ -50,4 +50,17 @@ Deno.test("past either limit a table holds everything, and gives its budget back
     holds.hit([{ path: "other", tree: false }])!.confirm();
     assert(holds.isEmpty);
   }
+});
+
+Deno.test("a deep path counts as several holds, as each of its names takes memory", () => {
+  const budget = roomy();
+  const holds = new Holds(budget);
+  const deep = (top: string) => top + "/d".repeat(479);
+  holds.add("path", deep("undone"))();
+  assert.equal(budget.left, 100);
+  holds.add("path", deep("a"));
+  assert.equal(holds.hit([{ path: "other", tree: false }]), undefined);
+  holds.add("path", deep("b"));
+  assert.deepEqual(holds.hit([{ path: "other", tree: false }])?.changes, [EVERYTHING]);
+  assert.equal(budget.left, 100);
 });
