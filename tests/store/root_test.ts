@@ -159,3 +159,16 @@ test("a restart waits out leases only if some were outstanding", async () => {
   await s.restart();
   assert.equal(await waits(), false);
 });
+
+test("a listing shows a new name although the directory's time was put back, as tar and rsync do", async () => {
+  await using s = await site();
+  await s.store.mkdir("d", ann);
+  const names: string[] = [];
+  for (let round = 0; round < 6; round++) {
+    names.push(`f${round}`);
+    if (round % 2) await put(s.store, `d/f${round}`, "x");
+    else Deno.writeTextFileSync(s.host(`d/f${round}`), "x");
+    await s.store.setattr("d", { ...ann, follow: true, mtime: 1_000 });
+    assert.deepEqual(await namesIn(s.store, "d"), names);
+  }
+});

@@ -2,7 +2,7 @@ import { RECEIPT_MS } from "../rules.ts";
 import type { Known } from "./catalog.ts";
 import { describe } from "./observer.ts";
 import type { Parts } from "./parts.ts";
-import { lstatIfPresent } from "./root_directory.ts";
+import { lstatIfPresent, lstatIfReachable } from "./root_directory.ts";
 import { stampOf, withOwnCtime } from "./stamp.ts";
 
 /**
@@ -62,11 +62,10 @@ export class Journal {
 
   /** Clears up after a change that was not made. */
   cancel(id: number, intent: Intent): void {
-    const { root, state, catalog, history } = this.#parts;
+    const { state, catalog, history } = this.#parts;
     const known = catalog.get(intent.path);
     if (known?.kind === "file" && lstatIfPresent(history.hostPathOf(known.version))) {
-      const before = lstatIfPresent(root.hostPathOf(known.path));
-      if (before?.ino === known.ino) {
+      if (this.#infoAt(known.path)?.ino === known.ino) {
         history.discard(known.version);
         this.#follow(known, known.path);
       } else {
@@ -97,11 +96,11 @@ export class Journal {
 
   /** Settles the changes that the last run left open, and returns them. The disk decides: none is made or undone. */
   recover(): Intent[] {
-    const { root, state } = this.#parts;
+    const { state } = this.#parts;
     const open = state.all<{ id: number; intent: string; recorded: number }>("SELECT * FROM intents ORDER BY id");
     return open.map(({ id, recorded, ...row }) => {
       const intent: Intent = JSON.parse(row.intent);
-      const inPlace = lstatIfPresent(root.hostPathOf(intent.path))?.ino === intent.ino;
+      const inPlace = this.#infoAt(intent.path)?.ino === intent.ino;
       const happened = intent.op === "unlink" ? !inPlace : inPlace;
       state.write(() => {
         if (!happened && !recorded) return this.cancel(id, intent);
@@ -113,9 +112,9 @@ export class Journal {
   }
 
   #recordPublish(intent: Intent & { op: "publish" }, replaced: Known | undefined): void {
-    const { root, state, catalog, versions } = this.#parts;
+    const { state, catalog, versions } = this.#parts;
     const { path, ino, size, mtime, hash, writer, upload, base } = intent;
-    const info = lstatIfPresent(root.hostPathOf(path));
+    const info = this.#infoAt(path);
     const version = versions.take();
     // The stamp is the staged file's, so that an outside edit since the rename still shows.
     if (info) catalog.put({ ...describe(path, { info }), kind: "file", version, ino, size, mtime, hash, writer });
@@ -136,11 +135,16 @@ export class Journal {
 
   /** Enters a file at the path, and with the ctime, that Larder's own link or rename has given it. */
   #follow(known: Known, path: string): void {
-    const { root, state, catalog, openVersions } = this.#parts;
-    const info = lstatIfPresent(root.hostPathOf(path));
+    const { state, catalog, openVersions } = this.#parts;
+    const info = this.#infoAt(path);
     if (!info) return;
     const now = { ...withOwnCtime(known, stampOf(info).ctime), path };
     catalog.put(now);
     state.afterWrite(() => openVersions.update(now));
+  }
+
+  /** A path that is out of reach counts as empty: an intent that could never be settled would stop the whole store. */
+  #infoAt(path: string): Deno.FileInfo | undefined {
+    return lstatIfReachable(this.#parts.root.hostPathOf(path));
   }
 }

@@ -12,7 +12,7 @@ import { History } from "./history.ts";
 import { Journal } from "./journal.ts";
 import { Observer } from "./observer.ts";
 import { OpenVersions } from "./open_versions.ts";
-import { lstatIfPresent, RootDirectory, STATE_NAME } from "./root_directory.ts";
+import { lstatIfPresent, lstatIfReachable, RootDirectory, STATE_NAME } from "./root_directory.ts";
 import { INDEX_FILE, State } from "./state.ts";
 import { StoredNumber } from "./stored_number.ts";
 import { VersionCounter } from "./version_counter.ts";
@@ -72,7 +72,10 @@ export async function openParts(hostPath: string, { log, ...retention }: Retenti
   }
   // A repeated commit is answered from its receipt, so what the last run did not flush must be flushed now.
   for (const directory of new Set(unfinished.map(({ path }) => root.hostPathOf(parentOf(path))))) {
-    if (lstatIfPresent(directory)?.isDirectory) await flushPath(directory);
+    if (!lstatIfReachable(directory)?.isDirectory) continue;
+    await flushPath(directory).catch((error: unknown) => {
+      if (errnoOf(error) !== "EACCES") throw error;
+    });
   }
 
   // Named after the store, so that whatever is in it was put there for this store.

@@ -3,7 +3,7 @@ import { LRUCache } from "lru-cache";
 import { errnoOf, LarderError } from "../../../protocol/errors.ts";
 import { LIMITS } from "../../../protocol/limits.ts";
 import { nameOf, parentOf } from "../../../protocol/paths.ts";
-import { isFresh, sameStamp, type Stamp, stampOf } from "./stamp.ts";
+import { isFresh, isRacy, sameStamp, type Stamp, stampOf } from "./stamp.ts";
 
 export const STATE_NAME = ".larder";
 
@@ -44,6 +44,15 @@ export function lstatIfPresent(hostPath: string): Deno.FileInfo | undefined {
   }
 }
 
+/** As `lstatIfPresent`, and `undefined` too if the way there is barred. */
+export function lstatIfReachable(hostPath: string): Deno.FileInfo | undefined {
+  try {
+    return lstatIfPresent(hostPath);
+  } catch (error) {
+    if (!["EACCES", "ELOOP", "ENAMETOOLONG"].includes(errnoOf(error) ?? "")) throw error;
+  }
+}
+
 export function isReserved(path: string): boolean {
   return !path.includes("/") && path.normalize("NFKC").toLowerCase() === STATE_NAME;
 }
@@ -81,10 +90,8 @@ export class RootDirectory {
     const info = lstatIfPresent(this.hostPathOf(path));
     if (!info) return undefined;
     if (info.isDirectory && info.ino === this.#state.ino && info.dev === this.#state.dev) return "reserved";
-    if (this.#mayFold(path, info) && !(spelled && sameStamp(spelled, stampOf(info)))) {
-      const names = this.namesIn(parentOf(path));
-      if (names[indexAfter(names, nameOf(path)) - 1] !== nameOf(path)) return "other-spelling";
-    }
+    const isInDoubt = this.#mayFold(path, info) && !(spelled && sameStamp(spelled, stampOf(info)));
+    if (isInDoubt && !this.#isSpelledSo(path)) return "other-spelling";
     if (info.isFile || info.isDirectory) return { info };
     if (!info.isSymlink) return "special";
     try {
@@ -100,14 +107,26 @@ export class RootDirectory {
    * or paging through a directory that keeps changing would read all of it for every page.
    */
   namesIn(directory: string, { continuing = false } = {}): string[] {
+    // Tools that copy trees put a directory's mtime back, and then only its ctime shows that a name has come or gone.
+    return this.#namesIn(directory, (cached, stamp) => {
+      return (continuing && cached.sorted.length > LIMITS.pageEntries) ||
+        (stillHolds(cached, stamp) && !isRacy(cached));
+    });
+  }
+
+  /** It is asked of each new file, so a racy list will do if it has the name. */
+  #isSpelledSo(path: string): boolean {
+    const name = nameOf(path);
+    const has = (names: string[]): boolean => names[indexAfter(names, name) - 1] === name;
+    return has(this.#namesIn(parentOf(path), stillHolds)) || has(this.namesIn(parentOf(path)));
+  }
+
+  #namesIn(directory: string, willDo: (cached: Names, stamp: Stamp) => boolean): string[] {
     const hostPath = this.hostPathOf(directory);
     const checked = Date.now();
     const stamp = stampOf(Deno.lstatSync(hostPath));
     const cached = this.#names.get(directory);
-    if (cached?.ino === stamp.ino) {
-      if (continuing && cached.sorted.length > LIMITS.pageEntries) return cached.sorted;
-      if (sameStamp(cached, stamp) && !isFresh(cached)) return cached.sorted;
-    }
+    if (cached?.ino === stamp.ino && willDo(cached, stamp)) return cached.sorted;
     // Names that are not UTF-8 may all decode to the same text.
     const sorted = [...new Set(Array.from(Deno.readDirSync(hostPath), ({ name }) => name))].sort();
     this.#names.set(directory, { ...stamp, checked, sorted });
@@ -117,6 +136,10 @@ export class RootDirectory {
   #mayFold(path: string, info: Deno.FileInfo): boolean {
     return path !== "" && (this.#folds || info.dev !== this.#state.dev);
   }
+}
+
+function stillHolds(cached: Names, stamp: Stamp): boolean {
+  return sameStamp(cached, stamp) && !isFresh(cached);
 }
 
 /** The index of the first of the sorted `names` that comes after `name`. */
