@@ -66,6 +66,23 @@ test("a large file is hashed only on request, once, and Larder's own changes nev
   assert.equal((await attributesAt(s.store, "g"))?.hash, hashBytes(bytes));
 });
 
+test("a touch through Larder keeps the version of a file that was never read", async () => {
+  await using s = await site();
+  await s.stop();
+  Deno.writeTextFileSync(s.host("f"), "small");
+  await ctimeHasPassed(s.host("f"));
+  await s.restart();
+  const version = await versionAt(s.store, "f");
+  await s.store.setattr("f", { ...ann, follow: true, mtime: Date.now() });
+  await ctimeHasPassed(s.host("f"));
+  await s.restart({ watchLimit: 0 });
+  // Only a scan can report this, and it looks at the names that it knows first.
+  await versionAt(s.store, "later");
+  Deno.writeTextFileSync(s.host("later"), "");
+  await s.reported("later");
+  assert.equal(await versionAt(s.store, "f"), version);
+});
+
 test("an open version gives ESTALE after a rewrite in place, and never the new bytes", async () => {
   await using s = await site();
   await put(s.store, "small", "before");

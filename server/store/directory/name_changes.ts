@@ -94,7 +94,7 @@ export class NameChanges {
 
   /** It needs no lock and no intent: it is one turn's work, and a crash in it leaves what an outside `touch` does. */
   async setattr(path: string, options: Author & NewAttributes & { follow: boolean }): Promise<Changed> {
-    const { state, catalog, openVersions } = this.#parts;
+    const { state, catalog, observer, openVersions } = this.#parts;
     using opened = new DisposableStack();
     const { now, toFlush } = await whenReady(() => {
       const { lookup, known, hostPath } = this.#locate(path, options);
@@ -104,7 +104,11 @@ export class NameChanges {
       const open = (): Flushable | undefined =>
         this.#openIfAllowed(known!.kind === "symlink" ? dirname(hostPath) : hostPath, opened);
       const before = open();
-      const now = setAttributes(known!, { ...options, hostPath });
+      // An mtime of just now looks like a write that may still be going on, which would cost the file its version.
+      const now = setAttributes(options.mtime === undefined ? known! : observer.withHash(known!), {
+        ...options,
+        hostPath,
+      });
       openVersions.update(now);
       state.mustWrite(() => catalog.put(now));
       return { now, toFlush: before ?? open() };

@@ -81,12 +81,10 @@ export class Observer {
     return first;
   }
 
-  /** Makes a file's present bytes a new version, as they are not those of the version that the catalog has. */
-  supersede(known: Known, now: Known): Known {
-    const next = this.#newVersion(now);
-    if (known.ino === now.ino) this.#parts.openVersions.spoil(known.version);
-    this.#report({ path: now.path, tree: false });
-    return next;
+  /** Gives a small file that was just looked at its hash, which alone can settle a later doubt about its stamp. */
+  withHash(known: Known): Known {
+    const lacksOne = known.kind === "file" && known.hash === null && known.size <= SMALL_BYTES;
+    return lacksOne ? { ...known, hash: this.#hashSmall(known) } : known;
   }
 
   async close(): Promise<void> {
@@ -105,11 +103,11 @@ export class Observer {
     const small = now.size <= SMALL_BYTES;
     const stampHolds = sameStamp(known, now);
     if (stampHolds && !doubted && !(small && known.hash !== null && isRacy(known))) return this.#keep(known, now);
-    if (known.hash === null || known.size !== now.size) return this.supersede(known, now);
+    if (known.hash === null || known.size !== now.size) return this.#supersede(known, now);
     if (!small) throw new NotYet(this.#rehash(known, now));
     const hash = this.#hashSmall(now);
     if (hash === known.hash || (hash === null && stampHolds)) return this.#keep(known, now, { verified: true });
-    return this.supersede(known, { ...now, hash });
+    return this.#supersede(known, { ...now, hash });
   }
 
   /** The content is the same, so only the attributes may have changed. */
@@ -121,6 +119,14 @@ export class Observer {
     const kept = this.#put({ ...now, version, hash, writer, checked: verified ? now.checked : known.checked });
     this.#parts.openVersions.update(kept);
     return kept;
+  }
+
+  /** Makes a file's present bytes a new version, as they are not those of the version that the catalog has. */
+  #supersede(known: Known, now: Known): Known {
+    const next = this.#newVersion(now);
+    if (known.ino === now.ino) this.#parts.openVersions.spoil(known.version);
+    this.#report({ path: now.path, tree: false });
+    return next;
   }
 
   /** A small racy file is hashed now, since only its hash could later show that it was rewritten. */
@@ -181,7 +187,7 @@ export class Observer {
     if (known?.version !== before.version || !sameStamp(known, before)) return;
     if (now.hash === known.hash || (now.hash === null && sameStamp(known, now))) {
       this.#keep(known, { ...now, permissions: known.permissions }, { verified: true });
-    } else if (now.hash !== null) this.supersede(known, now);
+    } else if (now.hash !== null) this.#supersede(known, now);
     // Without a hash, the next look takes the changed stamp for a new version.
     else this.#put({ ...known, hash: null });
   }
