@@ -1,11 +1,12 @@
 import assert from "node:assert/strict";
 import { cpSync } from "node:fs";
 import { DatabaseSync } from "node:sqlite";
+import { nextTurn } from "../../protocol/clock.ts";
 import { checkDirectoryStore } from "../../server/store/directory/check.ts";
 import { encode } from "../support/data.ts";
 import { fails, until } from "../support/expect.ts";
 import { test } from "../support/test.ts";
-import { rewriteUnseen, site } from "./site.ts";
+import { ctimeHasPassed, rewriteUnseen, site } from "./site.ts";
 import { ann, put, textAt, textOf, textsOf, versionAt } from "./store_calls.ts";
 
 const kept = (root: string) => [...Deno.readDirSync(`${root}/.larder/history`)].length;
@@ -30,6 +31,22 @@ test("history past its age is neither shown nor kept", async () => {
   await fails(s.store.openVersion(old), "ESTALE");
   await s.restart();
   await until("it is deleted", () => kept(s.root) === 0);
+});
+
+test("hashing many old versions leaves turns for other work", async () => {
+  await using s = await site();
+  const names = Array.from({ length: 20 }, (_, n) => `f${n}`);
+  await s.stop();
+  for (const name of names) Deno.writeTextFileSync(s.host(name), name);
+  await ctimeHasPassed(s.host(names.at(-1)!));
+  await s.restart();
+  await Promise.all(names.map((name) => s.store.unlink(name, ann)));
+  await s.restart();
+  using index = new DatabaseSync(s.host(".larder/index.db"), { readOnly: true });
+  const unhashed = index.prepare("SELECT version FROM history WHERE hash IS NULL");
+  const counts = new Set<number>();
+  for (; !counts.has(0); await nextTurn()) counts.add(unhashed.all().length);
+  assert.ok([...counts].some((count) => count > 0 && count < names.length));
 });
 
 test("a version that was altered through another link is refused, not served", async () => {

@@ -1,4 +1,4 @@
-import { pause } from "../../../protocol/clock.ts";
+import { nextTurn, pause } from "../../../protocol/clock.ts";
 import { errnoOf, LarderError, messageOf } from "../../../protocol/errors.ts";
 import { GiB } from "../../../protocol/limits.ts";
 import { type Log, silentLog } from "../../../protocol/log.ts";
@@ -157,6 +157,7 @@ export class DirectoryStore implements Store {
   /** Only a hash can vouch for an old version once the root has been copied, as every stamp is then new. */
   async #hashHistory(): Promise<void> {
     for (const { version } of this.#parts.history.unhashed()) {
+      await nextTurn();
       if (this.#stop.signal.aborted) return;
       try {
         using content = await this.#reader.openVersion(version);

@@ -10,6 +10,8 @@ export class NotYet extends Error {
   constructor(ready: Promise<void>) {
     super("not yet");
     this.ready = ready;
+    // The turn may fail for another reason, such as a full disk, and then nobody waits.
+    ready.catch(() => {});
   }
 }
 
