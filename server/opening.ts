@@ -7,11 +7,12 @@ import type { Changes } from "./changes.ts";
 import type { Downloads } from "./downloads.ts";
 import type { Pins, Use } from "./pins.ts";
 import { ATTEMPTS, type Scope } from "./scope.ts";
+import { requireParent } from "./store/rules.ts";
 import type { Content, Store } from "./store/store.ts";
 
 type Opened = ServerResult<"store.open">;
 
-export interface OpeningContext {
+interface OpeningContext {
   store: Store;
   changes: Changes;
   pins: Pins;
@@ -70,8 +71,7 @@ export class Opening {
   async #create({ missing, ...found }: Lookup): Promise<Opened> {
     const { store, scope, changes } = this.#context;
     const { path, permissions, have, first } = this.#params;
-    if (missing === "parent") throw new LarderError("ENOENT", "no such directory");
-    if (missing === "not-directory") throw new LarderError("ENOTDIR");
+    requireParent({ ...found, missing });
     const { facts } = await changes.apply(scope, {
       paths: [path],
       make: ([path], author) => store.create(path, { ...author, permissions }),

@@ -9,7 +9,7 @@ import type { Pins } from "./pins.ts";
 import { Upload } from "./upload.ts";
 
 /** Who sends an upload. */
-export interface Sender {
+interface Sender {
   grant: Grant;
   pins: Pins;
 }
@@ -21,7 +21,7 @@ interface Staged {
   expiry?: ReturnType<typeof setTimeout>;
 }
 
-export interface UploadsOptions {
+interface UploadsOptions {
   log: Log;
   limits?: { stagedUploads: number; stagedIdleMs: number };
 }

@@ -48,8 +48,9 @@ class Exporter {
         const path = joinPath(parent, entry.name);
         if (isTop && entry.name === STATE_FOLDER) {
           this.#transfer.leaveOut(path, "a server on the exported directory would take it for its own state");
-        } else {await this.#transfer.attempt(path, () =>
-            this.#copy(entry, { path, local: join(directory, entry.name) }));}
+          continue;
+        }
+        await this.#transfer.attempt(path, () => this.#copy(entry, { path, local: join(directory, entry.name) }));
       }
       after = page.entries.at(-1)?.name;
       more = page.more;

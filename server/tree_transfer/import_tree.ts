@@ -5,7 +5,7 @@ import { DiskFile } from "../../protocol/disk_file.ts";
 import { errnoOf, LarderError } from "../../protocol/errors.ts";
 import { joinPath, normalisePath, parentOf } from "../../protocol/paths.ts";
 import type { Attributes } from "../../protocol/schemas.ts";
-import type { Author, Changed, Store } from "../store/store.ts";
+import type { Author, Changed, Commit, Store } from "../store/store.ts";
 import { STATE_FOLDER, type Totals, Transfer, type TransferOptions } from "./transfer.ts";
 
 const AUTHOR: Author = { by: "larder import", guard: () => {} };
@@ -26,7 +26,9 @@ interface Source {
   info: Deno.FileInfo;
 }
 
-const attributesOf = ({ mode, mtime }: Deno.FileInfo) => ({ permissions: mode! & 0o777, mtime: mtime!.getTime() });
+function attributesOf({ mode, mtime }: Deno.FileInfo): Pick<Attributes, "permissions" | "mtime"> {
+  return { permissions: mode! & 0o777, mtime: mtime!.getTime() };
+}
 
 class Importer {
   #store: Store;
@@ -106,7 +108,7 @@ class Importer {
   }
 
   /** The store may take the file that it is given, so it gets a copy. */
-  async #stage(file: DiskFile, staged: string) {
+  async #stage(file: DiskFile, staged: string): Promise<Pick<Commit, "size" | "hash" | "permissions" | "mtime">> {
     using copy = new DiskFile(staged, { write: true, createNew: true });
     const before = file.stat();
     const hash = createHash("sha256");

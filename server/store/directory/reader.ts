@@ -49,12 +49,8 @@ export class Reader {
   open(path: string): Promise<Lookup & { content?: Content }> {
     return whenReady(() => {
       const { lookup, known } = this.locate(path, { follow: true });
-      return known?.kind === "file" ? { ...lookup, content: this.openCurrent(known) } : lookup;
+      return known?.kind === "file" ? { ...lookup, content: this.#openCurrent(known) } : lookup;
     });
-  }
-
-  openCurrent(known: Known): Content {
-    return this.#parts.openVersions.open(known, this.#parts.root.hostPathOf(known.path));
   }
 
   async openVersion(version: number): Promise<Content> {
@@ -62,7 +58,7 @@ export class Reader {
     const content = await whenReady(() => {
       const listed = catalog.withVersion(version);
       const current = listed && this.#at(listed.path);
-      if (current?.version === version) return this.openCurrent(current);
+      if (current?.version === version) return this.#openCurrent(current);
       const past = history.get(version);
       return past ? openVersions.open(past, history.hostPathOf(version)) : openVersions.reopen(version);
     });
@@ -141,6 +137,10 @@ export class Reader {
   factOf(path: string): Fact {
     const known = this.#at(path);
     return known ? { path, attributes: attributesOf(known) } : { path };
+  }
+
+  #openCurrent(known: Known): Content {
+    return this.#parts.openVersions.open(known, this.#parts.root.hostPathOf(known.path));
   }
 
   #requireDirectory(path: string): void {
