@@ -89,15 +89,14 @@ export class Publisher {
     // A repeat under the same id gets the first answer, so another destination needs another id.
     const upload = `${entry.id}-${hashBytes(path).slice(0, 16)}`;
     let question!: Question;
-    let hash!: string;
     const checkWanted = (): void => {
       // Once a commit has been sent it may have taken effect, and only its answer can tell.
       if (question === undefined && request.isInterrupted?.()) throw new LarderError("ECANCELED");
     };
     const { version, overwrote, facts } = await this.#uploader.send(upload, {
       ...{ store, content: blob, delta, checkWanted, isResumed: request.retry !== undefined },
-      hash: hashing.then((value) => hash = value),
-      commit: (attachment, parts) =>
+      hash: hashing,
+      commit: (attachment, { hash, parts }) =>
         attachment.call("store.commit", {
           ...{ upload, path, size: blob.size, hash, parts, base: baseVersion, ifVersion },
           ...{ mtime, permissions, createPermissions },
@@ -112,7 +111,7 @@ export class Publisher {
     const isCurrent = fact.attributes?.version === version;
     const attributes: Attributes = {
       ...isCurrent ? fact.attributes! : { kind: "file", mtime: mtime ?? question.asked.wall, permissions: 0o644 },
-      ...{ version, size: blob.size, hash },
+      ...{ version, size: blob.size, hash: await hashing },
     };
     // A reader may have been shown the version before this one while the commit was under way. It doesn't know better.
     const rival = cache.copies.current(origin, fact.path)?.label;

@@ -24,8 +24,8 @@ export interface Upload {
   isResumed: boolean;
   /** Called before each message. It throws to stop the upload. */
   checkWanted(): void;
-  /** Sends the commit with these last parts. */
-  commit(attachment: Attachment, parts: Part[]): Promise<ServerResult<"store.commit">>;
+  /** Sends the commit with the last parts. */
+  commit(attachment: Attachment, last: { hash: string; parts: Part[] }): Promise<ServerResult<"store.commit">>;
 }
 
 /** The parts of one message, before their bytes are read. */
@@ -102,11 +102,14 @@ export class Uploader {
       if (failure) break;
     }
     try {
-      await upload.hash;
+      const hash = await upload.hash;
       if (failure) throw failure;
       upload.checkWanted();
       // It goes out behind the stages without waiting for their answers, which saves a round trip.
-      return await this.#commits.run(last?.weight ?? 0, () => upload.commit(attachment, last ? partsOf(last) : []));
+      return await this.#commits.run(
+        last?.weight ?? 0,
+        () => upload.commit(attachment, { hash, parts: last ? partsOf(last) : [] }),
+      );
     } catch (error) {
       await Promise.all(staging);
       throw failure ?? error;
