@@ -14,6 +14,8 @@ import type { Evictable } from "./space.ts";
 export const DELTA_MIN_BYTES = 128 * KiB;
 /** A copy this large is flushed when it is complete, because reading it through after a restart would be slow. */
 const FLUSH_MIN_BYTES = 64 * MiB;
+/** The `checkedAt` of a copy that only another member has vouched for. */
+export const NEVER_CHECKED = 0;
 
 /** What an origin said about a path, and when it was asked. With no attributes, nothing is there. */
 export type Sighting = Omit<Label, "attributes"> & { attributes?: Attributes };

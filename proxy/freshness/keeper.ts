@@ -120,6 +120,8 @@ export class Keeper implements LinkEvents {
   }
 
   #checkSoon(changes: Change[]): void {
+    // The first connection checks everything, and with a member that can't be reached it may never come.
+    if (!this.#attachment) return;
     const { origin, copies } = this.#options;
     for (const { path, tree } of changes) {
       if (tree || copies.current(origin, path)) this.#due.add(path);
@@ -130,7 +132,7 @@ export class Keeper implements LinkEvents {
       const paths = copies.namesBelow(origin, directory).map((name) => joinPath(directory, name));
       for (const path of paths) if (copies.current(origin, path)) this.#due.add(path);
     }
-    if (this.#due.size === 0 || !this.#attachment) return;
+    if (this.#due.size === 0) return;
     this.#timer ??= setTimeout(() => {
       this.#timer = undefined;
       this.#check(this.#due.has("") ? [""] : [...this.#due]);

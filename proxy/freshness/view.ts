@@ -4,7 +4,7 @@ import type { Log } from "../../protocol/log.ts";
 import { joinPath, parentOf } from "../../protocol/paths.ts";
 import type { Change, Entry } from "../../protocol/schemas.ts";
 import type { Fact, Lookup } from "../../protocol/server_methods.ts";
-import type { Copies } from "../cache/copies.ts";
+import { type Copies, NEVER_CHECKED } from "../cache/copies.ts";
 import type { Coherence, FileSystem } from "../file_system.ts";
 import { ChangeLog } from "./change_log.ts";
 import { CHECK, type Freshness, type Moment, momentOf } from "./freshness.ts";
@@ -89,6 +89,8 @@ export class View implements Coherence {
   learn(question: Question, lookup: Lookup, request?: { path: string; follow: boolean }): void {
     if (!this.isUntouched(question, lookup.path)) return;
     this.#reconcile(question, lookup);
+    // Copies are filed under resolved paths, so any under a name that leads through a link are outdated.
+    if (request && request.path !== lookup.path) this.#reconcile(question, { path: request.path });
     if (this.freshness.mode === "pull") this.#forgetContradicted(lookup, request);
     if (!this.#mayRemember(question, lookup)) return;
     this.#known.record(lookup, question.asked);
@@ -155,7 +157,7 @@ export class View implements Coherence {
     const { origin, copies, clock } = this.#options;
     const now = momentOf(clock);
     for (const { label: { path, attributes, checkedAt } } of copies.currentWithin(origin, "")) {
-      if (checkedAt > now.wall) continue;
+      if (checkedAt === NEVER_CHECKED || checkedAt > now.wall) continue;
       this.#known.record({ path, attributes }, { wall: checkedAt, monotonic: now.monotonic - (now.wall - checkedAt) });
     }
   }

@@ -2,7 +2,7 @@ import { type Clock, nextTurn } from "../../protocol/clock.ts";
 import { MESH_LIMITS } from "../../protocol/limits.ts";
 import type { HeldFile } from "../../protocol/mesh_methods.ts";
 import { isWithin } from "../../protocol/paths.ts";
-import type { Copies } from "../cache/copies.ts";
+import { type Copies, NEVER_CHECKED } from "../cache/copies.ts";
 import type { Copy } from "../cache/copy.ts";
 import type { Origin } from "../origin.ts";
 import { by } from "./deadline.ts";
@@ -57,7 +57,8 @@ async function validOf(shelf: CopyShelf, group: { name: string; copies: Copy[]; 
   };
   const wasChecked = doubtful.size > 0 && await by(deadline, check());
   const ttr = known()?.keeper.settings.ttr ?? 0;
-  const isInTime = ({ label }: Copy): boolean => ttr === "never" || clock.now() - label.checkedAt < ttr;
+  const isInTime = ({ label: { checkedAt } }: Copy): boolean =>
+    checkedAt !== NEVER_CHECKED && (ttr === "never" || clock.now() - checkedAt < ttr);
   return copies.filter((copy) => !isInvalid(copy) && (!doubtful.has(copy) || (!wasChecked && isInTime(copy))));
 }
 

@@ -3,6 +3,7 @@ import type { MeshCounts } from "../../protocol/client_methods.ts";
 import { errnoOf, LarderError } from "../../protocol/errors.ts";
 import { MESH_LIMITS } from "../../protocol/limits.ts";
 import type { HeldFile, Reply } from "../../protocol/mesh_methods.ts";
+import { NEVER_CHECKED } from "../cache/copies.ts";
 import type { Opened } from "../opener.ts";
 import type { Downloads } from "../transfer/downloads.ts";
 import type { VersionSource } from "../transfer/remote_version.ts";
@@ -39,7 +40,7 @@ export class StaleCopies {
       const { version, size, mtime, permissions, hash } = file;
       const attributes = { kind: "file" as const, version, size, mtime, permissions: permissions & 0o777, hash };
       // It is filed under no real store, so that the origin can later confirm it only by its hash, not by its version.
-      const label = { origin, store: `unconfirmed ${origin}`, path, attributes, checkedAt: 0 };
+      const label = { origin, store: `unconfirmed ${origin}`, path, attributes, checkedAt: NEVER_CHECKED };
       using trying = new DisposableStack();
       try {
         const reader = trying.use(downloads.fetch(label, { source: () => this.#sourceOf(reply, file) }));

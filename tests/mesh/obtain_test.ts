@@ -189,6 +189,17 @@ test("with the origin away, only offline reads obtain a copy, and the origin's r
   assert.deepEqual([fresh.stale, fresh.size], [undefined, 3]);
 });
 
+test("a copy that its origin never confirmed stays stale, even where nothing expires", async () => {
+  await using peers = await Peers.start("line", 2);
+  const [origin, holder] = peers.all;
+  await origin.client.put("f", "text");
+  await holder.client.get("f", OF_P0);
+  const { client } = await peers.add({ peers: [holder.url], offlineReads: true, mode: "pull", ttr: "never" });
+  await origin.stop();
+  for (let open = 0; open < 2; open++) assert.equal((await client.call("open", { path: "f", ...OF_P0 })).stale, true);
+  assert.deepEqual(await holder.holders("f"), ["p1"]);
+});
+
 test("an origin that returns at another address is found again, and copies outlive a restart", async () => {
   await using peers = await Peers.start("line", 1);
   const [member] = peers.all;
