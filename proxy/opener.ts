@@ -1,3 +1,4 @@
+import { LRUCache } from "lru-cache";
 import { demand } from "../protocol/access.ts";
 import { errnoOf, LarderError } from "../protocol/errors.ts";
 import { KiB } from "../protocol/limits.ts";
@@ -16,8 +17,7 @@ import { type Pin, releasePin, RemoteVersion, type VersionSource } from "./trans
 
 /** With a delta or a neighbour in prospect, a new version comes with the open's answer only if it is no larger than this. */
 const WHOLE_INSTEAD_OF_DELTA_BYTES = 32 * KiB;
-/** An open starts again when the copy that it counted on is evicted or found damaged meanwhile. */
-const ATTEMPTS = 5;
+const REMEMBERED_DETOURS = 10_000;
 
 export interface OpenRequest extends Asker {
   create?: "missing" | "new";
@@ -62,6 +62,8 @@ export interface OpenerOptions {
 /** Opens files of one store, in one round trip at most where nothing gets in the way. */
 export class Opener {
   #options: OpenerOptions;
+  /** Where paths through links led last time. It only picks the copy to offer, so it may be outdated. */
+  #detours = new LRUCache<string, string>({ maxSize: REMEMBERED_DETOURS, sizeCalculation: () => 1 });
 
   constructor(options: OpenerOptions) {
     this.#options = options;
@@ -69,11 +71,12 @@ export class Opener {
 
   async open(path: string, request: OpenRequest): Promise<Opened> {
     try {
-      for (let attempt = 0; attempt < ATTEMPTS; attempt++) {
-        const opened = await (attempt === 0 && this.#withoutContent(path, request) || this.#ask(path, request));
-        if (opened) return opened;
-      }
-      throw new LarderError("EAGAIN", "the cache lost the file each time before it could be opened");
+      const local = this.#withoutContent(path, request);
+      // The copy that was offered may be evicted meanwhile, prove damaged, or be filed under another name.
+      const opened = (local && await local) ?? await this.#ask(path, request, { offersCopy: true }) ??
+        await this.#ask(path, request, { offersCopy: false });
+      if (!opened) throw new LarderError("EPROTO", "the server gave no way to the file's content");
+      return opened;
     } catch (error) {
       const stale = request.mayBeStale && errnoOf(error) === "EHOSTUNREACH" && await this.#stale(path, request);
       if (stale) return stale;
@@ -113,11 +116,11 @@ export class Opener {
     return copy && (source || downloads.isReady(copy)) ? downloads.reuse(copy, source) : undefined;
   }
 
-  async #ask(path: string, request: OpenRequest): Promise<Opened | undefined> {
+  async #ask(path: string, request: OpenRequest, { offersCopy }: { offersCopy: boolean }): Promise<Opened | undefined> {
     const { link, view, arrivals, copies, origin } = this.#options;
     const { create, permissions, version, needsContent } = request;
-    const resolved = view.recall(path, true)?.lookup.path ?? path;
-    const cached = copies.latestComplete(origin, resolved);
+    const resolved = view.recall(path, true)?.lookup.path ?? this.#detours.get(path) ?? path;
+    const cached = offersCopy ? copies.latestComplete(origin, resolved) : undefined;
     const cachedSize = (cached ?? copies.current(origin, resolved))?.label.attributes.size ?? 0;
     const wholeOnly = cachedSize >= DELTA_MIN_BYTES || this.#options.otherSources.areAvailable || undefined;
     const first = wholeOnly ? WHOLE_INSTEAD_OF_DELTA_BYTES : link.down.piece;
@@ -144,6 +147,8 @@ export class Opener {
     const { path, attributes, missing } = answer;
     const lookup = { path, attributes, missing };
     const created = answer.created !== undefined;
+    if (path === asked.path) this.#detours.delete(path);
+    else this.#detours.set(asked.path, path);
     const isOld = request.version !== undefined || !view.isUntouched(question, path);
     let pin: Pin | undefined = answer.pin === undefined ? undefined : { attachment, id: Promise.resolve(answer.pin) };
     let reader: Reader | undefined;

@@ -132,6 +132,41 @@ test("cache: harm to the copy of an open file never reaches the server", async (
   sameBytes(Deno.readFileSync(rig.inRoot("f")), content.with(0, 0));
 });
 
+test("cache: harm to a private copy fails its close, and nothing else", async () => {
+  await using rig = await Rig.start();
+  const proxy = await rig.proxy();
+  const client = await proxy.client();
+  const fd = await draft(client, "f", "cut short");
+  Deno.truncateSync(blobsOf(proxy)[0], 3);
+  {
+    await using _away = await outage(proxy, client);
+    await fails(client.call("close", { fd }), "EHOSTUNREACH");
+  }
+  const [{ id }] = await unsent(client);
+  await fails(client.call("unsent.retry", { id }), "EIO");
+  await fails(client.open("f"), "ENOENT");
+});
+
+inEveryMode("cache: a name that has become a link to the same content still opens", async ({ ann, bob }) => {
+  for (const path of ["current", "next"]) await bob.call("mkdir", { path });
+  await bob.put("current/f", "same");
+  const { version } = await bob.put("next/f", "same");
+  await ann.get("current/f");
+  await bob.call("rename", { from: "current", to: "old" });
+  await bob.call("symlink", { path: "current", target: "next" });
+  assert.equal(await ann.text("current/f", { version }), "same");
+  assert.equal(await ann.text("current/f"), "same");
+  assert.deepEqual(await cached(ann), ["next/f"]);
+});
+
+inEveryMode("cache: a warm open through a link brings no content", async ({ proxy, ann, bob }) => {
+  const content = randomBytes(100 * KiB);
+  await bob.put("f", content);
+  await bob.call("symlink", { path: "link", target: "f" });
+  await ann.get("link");
+  below((await proxy.relay.count(async () => sameBytes(await ann.get("link"), content))).down, 8 * KiB);
+});
+
 test("cache: a check finds damaged copies and unsent files, and a repair drops only the copies", async () => {
   await using rig = await Rig.start();
   const proxy = await rig.proxy();
