@@ -165,9 +165,9 @@ export class Download {
 
   #next(): Range | undefined {
     if (this.#state !== "fetching") return undefined;
-    for (
-      const { start, end } of [...this.#waiters, { start: this.#cursor, end: Infinity }, { start: 0, end: Infinity }]
-    ) {
+    // Whoever waits for the whole file is served by any order, and must not keep the reads waiting.
+    const reads = [...this.#waiters].filter(isRead);
+    for (const { start, end } of [...reads, { start: this.#cursor, end: Infinity }, { start: 0, end: Infinity }]) {
       const gap = this.#claimed.firstGap(start, this.#size);
       if (gap && gap.start < end) {
         return { start: gap.start, end: Math.min(gap.end, gap.start + this.source.window.piece) };
@@ -268,14 +268,17 @@ export class Download {
     // The read that reaches the end of a whole file waits for the hash, so that a fault can still be reported.
     const isHeldBack = (waiter: Waiter): boolean => this.#state === "verifying" && waiter.end >= this.#size;
     for (const waiter of this.#waiters) {
-      const isRead = waiter.end !== Infinity;
       if (this.#copy.isComplete || (this.#arrived.covers(waiter.start, waiter.end) && !isHeldBack(waiter))) {
         waiter.resolve(true);
       } else if (this.#failure) waiter.reject(this.#failure);
-      else if (this.#state === "bypassed" || (this.#state === "planning" && this.#isPlanSlow && isRead)) {
+      else if (this.#state === "bypassed" || (this.#state === "planning" && this.#isPlanSlow && isRead(waiter))) {
         waiter.resolve(false);
       } else continue;
       this.#waiters.delete(waiter);
     }
   }
+}
+
+function isRead({ end }: Waiter): boolean {
+  return end !== Infinity;
 }

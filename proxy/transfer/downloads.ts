@@ -15,6 +15,8 @@ import { ReadAheadBudget } from "./stream.ts";
 
 /** A download goes on after its last reader has closed only if no more than this is left. */
 const FINISH_UNREAD_BYTES = 64 * MiB;
+/** How many may go on like that. Each takes a pin, and as much of the link as one that a reader is waiting for. */
+const UNREAD_DOWNLOADS = 4;
 
 export interface Arrival {
   /** Called at most once, if more bytes are needed. */
@@ -54,9 +56,9 @@ export class Downloads {
   /** Opens a copy that is ready, or resumes its download from `source`. Undefined if it proves damaged. */
   async reuse(copy: Copy, source?: () => VersionSource): Promise<Reader | undefined> {
     const { copies } = this.#cache;
+    const mayResume = source && !this.isReady(copy) && copy.blob.isIntact();
     copies.hold(copy);
-    const download = this.#active.get(copy) ??
-      (!copy.isComplete && source ? this.#download(copy, { source }) : undefined);
+    const download = mayResume ? this.#download(copy, { source }) : this.#active.get(copy);
     const reader = this.readerOf(copy, download);
     let isSound = false;
     try {
@@ -111,8 +113,9 @@ export class Downloads {
   /** Takes over the caller's hold on `copy`. */
   readerOf(copy: Copy, download?: Download): Reader {
     const closed = (): void => {
-      if (!download || copy.opens > 0 || download.remaining <= FINISH_UNREAD_BYTES) return;
-      this.#suspend(copy, download);
+      if (!download?.remaining || copy.opens > 0) return;
+      const unread = [...this.#active.keys()].filter(({ opens }) => opens === 0).length;
+      if (download.remaining > FINISH_UNREAD_BYTES || unread > UNREAD_DOWNLOADS) this.#suspend(copy, download);
     };
     return new CopyReader(copy, { copies: this.#cache.copies, budget: this.#budget, download, closed });
   }

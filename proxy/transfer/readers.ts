@@ -39,7 +39,12 @@ export class CopyReader implements Reader {
     const { download, budget } = this.#options;
     if (download && !this.#copy.isComplete && !await download.waitFor(offset, offset + length)) {
       this.#bypass ??= new Stream(download.source, { size: this.#copy.label.attributes.size, budget });
-      return await this.#bypass.read(offset, length);
+      try {
+        return await this.#bypass.read(offset, length);
+      } catch (error) {
+        // A download that has finished meanwhile has let go of its source.
+        if (!this.#copy.isComplete) throw error;
+      }
     }
     const bytes = this.#copy.blob.read(offset, length);
     if (bytes.length === length) return bytes;

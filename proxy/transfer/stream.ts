@@ -42,7 +42,7 @@ export class Stream implements Disposable {
   async read(offset: number, length: number): Promise<Uint8Array> {
     const end = offset + length;
     if (offset < (this.#pieces[0]?.start ?? Infinity) || offset > this.#pieces.at(-1)!.end) this.#reset();
-    while (this.#pieces.length > 1 && this.#pieces[0].end <= offset) this.#shift();
+    while (this.#pieces.length > 1 && this.#pieces[0].end <= offset) this.#discard(0, 1);
     const { piece, size: windowSize } = this.#source.window;
     const horizon = Math.min(this.#size, end + Math.min(2 * this.#run, 2 * windowSize));
     this.#run += length;
@@ -53,16 +53,11 @@ export class Stream implements Disposable {
       this.#push({ start, end: start + count, bytes });
     }
     const needed = this.#pieces.filter((piece) => piece.start < end && piece.end > offset);
-    try {
-      return Buffer.concat(
-        await Promise.all(
-          needed.map(async ({ start, bytes }) => (await bytes).subarray(Math.max(0, offset - start), end - start)),
-        ),
-      );
-    } catch (error) {
-      this.#reset();
-      throw error;
-    }
+    return Buffer.concat(
+      await Promise.all(
+        needed.map(async ({ start, bytes }) => (await bytes).subarray(Math.max(0, offset - start), end - start)),
+      ),
+    );
   }
 
   [Symbol.dispose](): void {
@@ -70,18 +65,21 @@ export class Stream implements Disposable {
   }
 
   #push(piece: Piece): void {
-    piece.bytes.catch(() => {/* It matters only to a read that comes to need it. */});
+    // A failure is only for the reads that are waiting. A later one asks again, as the link may be back by then.
+    piece.bytes.catch(() => {
+      const index = this.#pieces.indexOf(piece);
+      if (index >= 0) this.#discard(index, Infinity);
+    });
     this.#pieces.push(piece);
     this.#budget.left -= piece.end - piece.start;
   }
 
-  #shift(): void {
-    const { start, end } = this.#pieces.shift()!;
-    this.#budget.left += end - start;
+  #discard(first: number, count: number): void {
+    for (const { start, end } of this.#pieces.splice(first, count)) this.#budget.left += end - start;
   }
 
   #reset(): void {
-    while (this.#pieces.length > 0) this.#shift();
+    this.#discard(0, Infinity);
     this.#run = 0;
   }
 }

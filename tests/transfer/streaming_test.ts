@@ -1,5 +1,8 @@
 import assert from "node:assert/strict";
+import { join } from "node:path";
 import { KiB, MiB } from "../../protocol/limits.ts";
+import { outage } from "../contract/setting.ts";
+import { metric } from "../freshness/controls.ts";
 import { encode, randomBytes, randomInts, spliced } from "../support/data.ts";
 import { below, fails, sameBytes, until } from "../support/expect.ts";
 import type { Relay } from "../support/relay.ts";
@@ -31,6 +34,64 @@ test("open returns before the file has arrived, and a read waits only for its ow
     sameBytes((await client.call("read", { fd, offset, length: 100 })).data, content.subarray(offset, offset + 100));
   }
   below(proxy.relay.down.bytes, 20 * MiB, "what has crossed the link");
+});
+
+test("a read does not queue behind a writer that waits for the whole file", async () => {
+  await using rig = await Rig.start();
+  const content = randomBytes(24 * MiB);
+  await Deno.writeFile(rig.inRoot("big"), content);
+  const proxy = await rig.proxy({ link: { rate: 40e6, roundTrip: 10 } });
+  const client = await proxy.client();
+  const [writer, fd] = [await client.open("big", "write"), await client.open("big")];
+  const writing = client.write(writer, "x");
+  await client.call("stats", {});
+  sameBytes((await client.call("read", { fd, offset: 23 * MiB, length: MiB })).data, content.subarray(23 * MiB));
+  below(proxy.relay.down.bytes, 16 * MiB, "what has crossed the link");
+  proxy.relay.shape = {};
+  await writing;
+});
+
+test("of many files that are opened and closed unread, only a few go on downloading", async () => {
+  await using rig = await Rig.start();
+  const content = randomBytes(2 * MiB);
+  const paths = Array.from({ length: 24 }, (_, index) => `${index}`);
+  for (const path of paths) await Deno.writeFile(rig.inRoot(path), content);
+  const proxy = await rig.proxy({ binaryFrames: true, link: { rate: 100e6 } });
+  const client = await proxy.client();
+  await Promise.all(paths.map(async (path) => await client.call("close", { fd: await client.open(path) })));
+  await until("every download has ended", async () => await metric(rig, "pins") === 0);
+  below(proxy.relay.down.bytes, 32 * MiB, "what has crossed the link");
+  proxy.relay.shape = {};
+  for (const path of paths) sameBytes(await client.get(path), content);
+});
+
+test("read-ahead that failed while the server was away does not fail a later read", async () => {
+  await using rig = await Rig.start();
+  const content = randomBytes(2 * MiB);
+  await Deno.writeFile(rig.inRoot("big"), content);
+  const proxy = await rig.proxy({ cacheSize: MiB });
+  const client = await proxy.client();
+  const fd = await client.open("big");
+  {
+    await using _away = await outage(proxy, client);
+    // These came with the open, and two in a row start the read-ahead.
+    for (let read = 0; read < 2; read++) await client.call("read", { fd, length: 100 * KiB });
+    await fails(client.call("stat", { path: "big" }), "EHOSTUNREACH");
+  }
+  sameBytes((await client.call("read", { fd, length: MiB })).data, content.subarray(200 * KiB, 200 * KiB + MiB));
+});
+
+test("a download is not resumed in a file that another program has cut short", async () => {
+  await using rig = await Rig.start();
+  const content = randomBytes(8 * MiB);
+  await Deno.writeFile(rig.inRoot("big"), content);
+  const proxy = await rig.proxy({ link: { rate: 20e6 } });
+  await (await proxy.client()).open("big");
+  const client = await proxy.restart();
+  proxy.relay.shape = {};
+  const data = join(proxy.cacheDir, "data");
+  for (const { name } of Deno.readDirSync(data)) Deno.truncateSync(join(data, name), 10);
+  sameBytes(await client.get("big"), content);
 });
 
 test("a file larger than the cache is read from its version, even once that is replaced and deleted", async () => {
