@@ -88,6 +88,8 @@ export class Holder {
       resolve();
     }, () => {
       // Neither an error nor a lost connection confirms anything: the writer waits for the end of the lease.
+      // This connection can never have another lease, so the proxy is made to start afresh.
+      this.connection.close("an invalidation was refused");
     });
     if (this.#writers.size === 1) this.#awaitLeaseEnd();
     return promise;

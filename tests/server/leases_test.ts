@@ -142,6 +142,17 @@ test("a proxy that renews but never confirms delays a writer once, and gets no l
   await until("it has a lease again", async () => (await holder.renew()).lease === 500);
 });
 
+test("a proxy that refuses an invalidation is disconnected, so that it can start afresh", async () => {
+  await using rig = await pushRig({ lease: 500 });
+  await rig.holder.hold("d/f");
+  rig.holder.beforeConfirming = () => Promise.reject(new LarderError("EAGAIN"));
+  const asked = performance.now();
+  const { lease } = await rig.holder.renew();
+  await rig.writer.write("d/f", "two");
+  assert(performance.now() >= asked + lease);
+  await fails(rig.holder.renew(), "EHOSTUNREACH");
+});
+
 test("a dropped connection's lease is waited out", async () => {
   await using rig = await pushRig({ lease: 500 });
   await rig.holder.hold("d/f");
