@@ -1,6 +1,7 @@
 import assert from "node:assert/strict";
 import { hashBytes, hashSource } from "../../protocol/content.ts";
 import { MiB } from "../../protocol/limits.ts";
+import type { DirectoryCoordinator } from "../../server/store/directory/directory_coordinator.ts";
 import { encode, randomBytes } from "../support/data.ts";
 import { fails, until } from "../support/expect.ts";
 import { test } from "../support/test.ts";
@@ -162,6 +163,19 @@ test("a burst of edits that overflows the usual event queue is reported in full"
   await namesIn(s.store, "");
   for (let n = 0; n < 6_000; n++) Deno.writeTextFileSync(s.host(`f${n}`), "x");
   await until("all are reported", () => new Set(s.changes.map(({ path }) => path)).size === 6_001);
+});
+
+test("a long run of outside changes is passed on in full while a holder is silent", async () => {
+  await using s = await site();
+  const heard = new Set<string>();
+  s.store.coordinator.listen((changes) => {
+    for (const { path } of changes) heard.add(path);
+    return new Promise(() => {});
+  });
+  const coordinator = s.store.coordinator as DirectoryCoordinator;
+  for (let n = 0; n < 2_500; n++) coordinator.report({ path: `f${n}`, tree: false });
+  await until("the first are passed on", () => heard.size);
+  assert.equal(heard.size, 2_500);
 });
 
 test("Larder's own changes are not reported", async () => {

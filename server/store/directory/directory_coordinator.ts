@@ -65,9 +65,12 @@ export class DirectoryCoordinator implements Coordinator, Disposable {
     const changes = Array.from(this.#unreported, ([path, tree]) => ({ path, tree }));
     this.#unreported.clear();
     try {
+      // Side by side, or a holder that is silent about one page would keep the next from all the others.
+      const pages = [];
       for (let at = 0; at < changes.length; at += LIMITS.pageEntries) {
-        await this.#handler?.(changes.slice(at, at + LIMITS.pageEntries));
+        pages.push(this.#handler?.(changes.slice(at, at + LIMITS.pageEntries)));
       }
+      await Promise.all(pages);
     } catch (error) {
       this.#log("warn", "could not pass on an outside change", { error: messageOf(error) });
     }
