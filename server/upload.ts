@@ -1,4 +1,5 @@
 import { createHash } from "node:crypto";
+import { existsSync } from "node:fs";
 import { nextTurn } from "../protocol/clock.ts";
 import { DiskFile, flushPath } from "../protocol/disk_file.ts";
 import { errnoOf, LarderError, toLarderError } from "../protocol/errors.ts";
@@ -87,11 +88,8 @@ export class Upload {
     this.#isDropped = true;
     return this.#enqueue(async () => {
       await this.#flushing;
-      try {
-        await Deno.remove(this.file);
-      } catch (error) {
-        if (errnoOf(error) !== "ENOENT") throw error;
-      }
+      // Nearly always the store has, and a look costs far less than a failed call in the thread pool.
+      if (existsSync(this.file)) await Deno.remove(this.file);
     });
   }
 

@@ -71,7 +71,7 @@ export class History {
   /** Gives a file that is about to be replaced a name here. False if the host won't link it, and it must be copied. */
   link({ version }: Known, hostPath: string): boolean {
     try {
-      Deno.linkSync(hostPath, this.hostPathOf(version));
+      this.#state.withReserve(() => Deno.linkSync(hostPath, this.hostPathOf(version)));
       return true;
     } catch (error) {
       if (errnoOf(error) === "ENOSPC") throw error;
@@ -128,9 +128,10 @@ export class History {
   }
 
   /** Drops what was replaced longest ago, until the rest fits. */
-  fit(): Promise<void> {
+  async fit(): Promise<void> {
     const { historySize } = this.#retention;
-    return this.#dropOldestWhile(() => this.#used.bytes > historySize || this.#used.entries > LIMITS.historyEntries);
+    const isOver = (): boolean => this.#used.bytes > historySize || this.#used.entries > LIMITS.historyEntries;
+    if (isOver()) await this.#dropOldestWhile(isOver);
   }
 
   /** Drops what is too old. Meanwhile it is already left out of every answer. */

@@ -71,17 +71,21 @@ export class State implements Disposable {
     this.write(() => this.#prepared(sql).run(...values));
   }
 
-  /** Makes all of the changes of `work` or none. On a full disk it runs it once more, with the reserve's space. */
+  /** Makes all of the changes of `work` or none. It may run `work` twice. */
   write<T>(work: () => T): T {
-    if (this.#database.isTransaction) return work();
+    return this.#database.isTransaction ? work() : this.withReserve(() => this.#transact(work));
+  }
+
+  /** Runs `work`, and on a full disk once more, with the reserve's space. Not for use inside a write. */
+  withReserve<T>(work: () => T): T {
     try {
-      return this.#transact(work);
+      return work();
     } catch (error) {
       if (errnoOf(error) !== "ENOSPC") throw error;
       this.#dropReserve();
       // After a checkpoint the log starts again from its beginning, in space that it already has.
       this.#database.exec("PRAGMA wal_checkpoint(RESTART)");
-      return this.#transact(work);
+      return work();
     }
   }
 

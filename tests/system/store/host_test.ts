@@ -13,7 +13,7 @@ function run(command: string, args: string[]) {
 }
 
 function mountSmallDisk(path: string) {
-  run("mount", ["-t", "tmpfs", "-o", "size=8m", "tmpfs", path]);
+  run("mount", ["-t", "tmpfs", "-o", "size=8m,nr_inodes=100", "tmpfs", path]);
   return { [Symbol.dispose]: () => run("umount", ["--lazy", path]) };
 }
 
@@ -42,6 +42,21 @@ test("on a full disk a commit gives ENOSPC and loses nothing, while reading and 
   Deno.removeSync(root.join("filler"));
   await store.commit("f", second);
   assert.deepEqual(await textsOf(store, "f"), ["second", "first", "old"]);
+});
+
+test("deleting goes on when the disk has no room for the history's link", async () => {
+  using root = scratch();
+  using _disk = mountSmallDisk(root.path);
+  await using store = await DirectoryStore.open(root.path);
+  for (const name of ["f", "g"]) await put(store, name, name);
+  // On tmpfs each link counts as an inode.
+  assert.throws(() => {
+    for (let n = 0;; n++) Deno.writeTextFileSync(root.join(`filler${n}`), "");
+  }, { code: "ENOSPC" });
+  for (const name of ["f", "g"]) {
+    await store.unlink(name, ann);
+    assert.deepEqual(await textsOf(store, name), [name]);
+  }
 });
 
 test("a server starts on a full disk, so that a lower history size can free some of it", async () => {
