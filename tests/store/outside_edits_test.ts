@@ -70,10 +70,14 @@ test("a large file is hashed only on request, once, and Larder's own changes nev
 test("a touch through Larder keeps the version of a file that was never read", async () => {
   await using s = await site();
   await s.stop();
+  Deno.writeFileSync(s.host("large"), randomBytes(LARGE));
   Deno.writeTextFileSync(s.host("f"), "small");
   await ctimeHasPassed(s.host("f"));
   await s.restart();
-  const version = await versionAt(s.store, "f");
+  const versions = () => Promise.all(["f", "large"].map((path) => versionAt(s.store, path)));
+  const before = await versions();
+  // From a client whose clock is a little ahead, this is the time until which a large file counts as checked.
+  await s.store.setattr("large", { ...ann, follow: true, mtime: Math.ceil(Date.now() / 1_000) * 1_000 + 20 });
   await s.store.setattr("f", { ...ann, follow: true, mtime: Date.now() });
   await ctimeHasPassed(s.host("f"));
   await s.restart({ watchLimit: 0 });
@@ -81,7 +85,7 @@ test("a touch through Larder keeps the version of a file that was never read", a
   await versionAt(s.store, "later");
   Deno.writeTextFileSync(s.host("later"), "");
   await s.reported("later");
-  assert.equal(await versionAt(s.store, "f"), version);
+  assert.deepEqual(await versions(), before);
 });
 
 test("an open version gives ESTALE after a rewrite in place, and never the new bytes", async () => {

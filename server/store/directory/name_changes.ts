@@ -20,7 +20,7 @@ import type { Parts } from "./parts.ts";
 import { collision } from "./publisher.ts";
 import type { Located, Reader } from "./reader.ts";
 import { lstatIfPresent } from "./root_directory.ts";
-import { withOwnCtime } from "./stamp.ts";
+import { isFresh, TICK_MS, withOwnCtime } from "./stamp.ts";
 
 type NewAttributes = { permissions?: number; mtime?: number };
 
@@ -162,7 +162,10 @@ function setAttributes(known: Known, { hostPath, permissions, mtime }: NewAttrib
   if (permissions !== undefined) setPermissions(hostPath, permissions);
   const now = describe(known.path, { info: Deno.lstatSync(hostPath) });
   const changed = { mtime: mtime === undefined ? known.mtime : now.mtime, permissions: now.permissions };
-  return withOwnCtime({ ...known, ...changed }, now.ctime);
+  const next = withOwnCtime({ ...known, ...changed }, now.ctime);
+  // A large file may have no hash to clear it of the doubt that a fresh mtime raises, and this mtime is no write's.
+  const isDoubted = mtime !== undefined && next.hash === null && isFresh(next);
+  return isDoubted ? { ...next, checked: next.mtime + TICK_MS } : next;
 }
 
 /** Sets them whatever the umask. A directory keeps its set-group and sticky bits, which clients can't see. */
