@@ -22,11 +22,11 @@ export class AttributeRequests {
     const { nodes, cache, claims } = this.#view;
     const node = nodes.get(request.node);
     // An open file holds still, so `fstat` never waits for the server. A `stat` has refreshed it by its name just before.
-    if (node.state !== "named" || (node.file && !cache.isTrusted(node.path))) {
-      return void request.reply(attributesReply(nodes.status(node), 0));
-    }
+    const holdsStill = node.state !== "named" || (node.file && !cache.isTrusted(node.path));
     const { mark } = cache;
-    await claims.use(() => node.claimedPath, () => this.#refresh(node));
+    if (!holdsStill) await claims.use(() => node.claimedPath, () => this.#refresh(node));
+    // The kernel may have come by a name that it had cached. This makes it look that up again.
+    if (node.state === "lost" && node.attributes.kind === "directory") throw new LarderError("ESTALE");
     request.reply(attributesReply(nodes.status(node), cache.grantAttributes(node, mark)));
   }
 
@@ -64,7 +64,8 @@ export class AttributeRequests {
 
   async #change(node: Node, changes: AttributeChanges): Promise<void> {
     if (node.file?.beingWritten) return node.file.setAtCommit(changes);
-    if (node.state !== "named") return void (node.attributes = { ...node.attributes, ...changes });
+    const isOnlyHere = node.state === "removed" || (node.state === "lost" && node.file);
+    if (isOnlyHere) return void (node.attributes = { ...node.attributes, ...changes });
     await this.#view.claims.use(() => node.path, async (path) => {
       const { mtime, permissions } = await this.#view.files.setattr(path, { ...changes, follow: false });
       node.attributes = { ...node.attributes, mtime, permissions };

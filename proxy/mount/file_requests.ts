@@ -1,9 +1,10 @@
 import { LarderError } from "../../protocol/errors.ts";
+import { isPremature } from "./closes.ts";
 import { FILE_TYPE_MASK, FileType, OpenFlag, OpenReply, WRITE_FROM_CACHE } from "./kernel/constants.ts";
 import { openReply, writeReply } from "./kernel/replies.ts";
 import type { Request } from "./kernel/request.ts";
 import { isSameContent, type Node } from "./nodes.ts";
-import { holdsForWriting } from "./processes.ts";
+import { processOf } from "./processes.ts";
 import type { Access, Sessions } from "./sessions.ts";
 import type { SharedFile } from "./shared_file.ts";
 import type { View } from "./view.ts";
@@ -13,7 +14,12 @@ interface Handle {
   node: Node;
   file: SharedFile;
   write: boolean;
+  /** The process that opened it, if for writing. */
   opener: number;
+  /** The thread that wrote last, and its process. */
+  writer?: { thread: number; process: number };
+  /** Whether a close has finished the writing, so that only a mapping can have changed the file since. */
+  closed?: boolean;
   /** The file changed size between the lookup and the open, so the kernel's idea of its end is not to be trusted. */
   direct: boolean;
 }
@@ -33,24 +39,26 @@ export class FileRequests {
   async open(request: Request): Promise<void> {
     const node = this.#view.nodes.get(request.node);
     const access = accessOf(request.u32());
+    const opener = access.write ? processOf(request.pid) : 0;
     const { size } = node.attributes;
     const wasOpen = node.file !== undefined;
     const file = await this.#sessions.join(node, access);
     const direct = !wasOpen && !access.truncate && node.attributes.size !== size;
-    const handle = { node, file, write: access.write, opener: request.pid, direct };
+    const handle = { node, file, write: access.write, opener, direct };
     await this.#handOver(handle, (opened) => request.reply(opened));
   }
 
   async create(request: Request): Promise<void> {
     const [flags, mode] = [request.u32(), request.u32()];
     const access = accessOf(flags);
+    const opener = access.write ? processOf(request.pid) : 0;
     const node = await this.#sessions.create(this.#view.nodes.get(request.node), {
       ...access,
       name: request.skip(8).name(),
       exclusive: (flags & OpenFlag.EXCL) !== 0,
       permissions: mode & 0o777,
     });
-    const handle = { node, file: node.file!, write: access.write, opener: request.pid, direct: false };
+    const handle = { node, file: node.file!, write: access.write, opener, direct: false };
     await this.#handOver(handle, (extra) => this.#view.replyWithEntry(request, node, { extra }));
   }
 
@@ -69,20 +77,29 @@ export class FileRequests {
   }
 
   async write(request: Request): Promise<void> {
-    const { file, direct } = this.#handle(request.i64());
-    const offset = request.i64();
+    const handle = this.#handle(request.i64());
+    const { node, file, direct } = handle;
+    const asked = request.i64();
     const [kind, flags] = [request.skip(4).u32(), request.skip(8).u32()];
     const data = request.skip(4).rest();
-    const appends = direct && flags & OpenFlag.APPEND && !(kind & WRITE_FROM_CACHE);
-    await file.write(appends ? undefined : offset, data);
+    const isMapped = (kind & WRITE_FROM_CACHE) !== 0;
+    if (!isMapped) handle.closed = false;
+    // The kernel appends at the last size that it was told, which another client's close may have overtaken.
+    const offset = flags & OpenFlag.APPEND && !isMapped ? file.size : asked;
+    // Its pages then have these bytes in the wrong place, so no later open may get them.
+    if (offset !== asked && !direct && node.state === "named") this.#view.lose(node);
+    await file.write(offset, data, { author: isMapped ? handle.opener : authorOf(handle, request.pid) });
     request.reply(writeReply(data.length));
   }
 
   /** Comes with every `close` of every duplicate, and is the only chance to report a failed commit. */
   async flush(request: Request): Promise<void> {
     const handle = this.#handle(request.i64());
-    if (handle.write && !(handle.file.awaitsContent && await expectsContent(handle, request.pid))) {
-      await this.#sessions.publish(handle.node);
+    const { node, file, write, opener } = handle;
+    const close = { inode: node.inode, opener, thread: request.pid };
+    if (write && !(file.unpublished && await isPremature(file, close))) {
+      handle.closed = true;
+      await this.#sessions.publish(node);
     }
     request.reply();
   }
@@ -97,19 +114,20 @@ export class FileRequests {
     await this.#release(request.i64());
   }
 
-  /** For when every program has closed its files, but the mount went away before the kernel could say so. */
-  async releaseAll(): Promise<void> {
-    await Promise.allSettled([...this.#handles.keys()].map((id) => this.#release(id)));
+  /** For when the mount went away before the kernel could release them. `umount -f` leaves others half written. */
+  async releaseClosed(): Promise<void> {
+    await Promise.allSettled([...this.#handles].filter(([, { closed }]) => closed).map(([id]) => this.#release(id)));
   }
 
   async #handOver(handle: Handle, reply: (opened: Uint8Array) => boolean): Promise<void> {
-    const { node, write, direct } = handle;
+    const { node, file, write, direct } = handle;
     const id = this.#nextHandle++;
-    this.#handles.set(id, handle);
     const pagesFit = node.pagesOf !== undefined && isSameContent(node.pagesOf, node.attributes);
     const flags = (pagesFit ? OpenReply.KEEP_CACHE : 0) | (write ? 0 : OpenReply.NO_FLUSH) |
       (direct ? OpenReply.DIRECT_IO : 0);
-    if (!reply(openReply(id, flags))) return await this.#release(id);
+    // The caller was killed while it waited. If nobody else has seen its truncation, that is dropped.
+    if (!reply(openReply(id, flags))) return await this.#sessions.leave(node, { write: write && file.handles > 1 });
+    this.#handles.set(id, handle);
     // The kernel drops the old pages when the caller wakes, but a second caller may wake first. So the pages only
     // count as this version's once a request has come on the handle.
     if (!pagesFit) node.pagesOf = undefined;
@@ -135,10 +153,7 @@ function accessOf(flags: number): Access {
   return { write: truncate || (flags & OpenFlag.ACCESS_MODE) !== 0, truncate };
 }
 
-/**
- * A shell redirects by opening, duplicating and closing, all before the first write. Publishing then would show other
- * clients an empty file. If there's no telling whether a duplicate remains, only a new file is safe to publish.
- */
-async function expectsContent({ node, file, opener }: Handle, closer: number): Promise<boolean> {
-  return await holdsForWriting(new Set([opener, closer]), node.inode) ?? !file.unborn;
+function authorOf(handle: Handle, thread: number): number {
+  if (handle.writer?.thread !== thread) handle.writer = { thread, process: processOf(thread) };
+  return handle.writer.process;
 }

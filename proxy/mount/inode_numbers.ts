@@ -20,11 +20,14 @@ export class InodeNumbers {
     dispose: (inode) => this.#taken.delete(inode),
   });
 
+  /** `salt` sets them apart from another mount's, since /proc tells an open file by its number alone. */
+  constructor(readonly salt: string) {}
+
   at(place: Place): number {
     const key = keyOf(place);
     const remembered = this.#exceptions.get(key);
     if (remembered !== undefined) return remembered;
-    const hashed = parseInt(hash("sha256", key).slice(0, 13), 16);
+    const hashed = parseInt(hash("sha256", `${this.salt}/${key}`).slice(0, 13), 16);
     return this.#taken.has(hashed) ? this.renew(place) : hashed;
   }
 

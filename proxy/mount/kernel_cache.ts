@@ -73,13 +73,16 @@ export class KernelCache {
       if (parent) this.#device.expireAttributes(parent.id);
       const top = this.#nodes.find(path);
       if (!top) continue;
-      if (tree && !own && this.#isNamed(top) && top.attributes.kind !== "directory") {
+      const isDirectory = top.attributes.kind === "directory";
+      if (!own && !isDirectory && this.#isNamed(top)) {
         this.#contestedUntil.set(top.parent!, performance.now() + CONTESTED_MS);
       }
       for (const node of tree ? top.tree() : [top]) {
-        // If the kernel lacks the node, an answer that carries it is still in transit. An open one is refreshed by name.
+        // If the kernel lacks the node, an answer that carries it is still in transit.
         const reached = this.#device.expireAttributes(node.id);
-        if (!own && (tree || !reached || node.file)) this.expireName(node);
+        // The server reports only a path's first change, so even a `chmod` ends the trust in its name. A directory
+        // changes too often for that. It keeps its name, which the refresh of its attributes then checks.
+        if (!own && (tree || !reached || !isDirectory)) this.expireName(node);
       }
     }
   }

@@ -52,7 +52,7 @@ class FuseMount implements Mount {
     this.#path = path;
     this.#device = device;
     this.#log = log;
-    this.#view = new View(proxy.connect(FULL_GRANT), { device, coherence: proxy.coherence });
+    this.#view = new View(proxy.connect(FULL_GRANT), { mountPoint: path, device, coherence: proxy.coherence });
     this.#sessions = new Sessions(this.#view, log);
     this.#files = new FileRequests(this.#view, this.#sessions);
     this.unmounted = this.#serve();
@@ -94,7 +94,7 @@ class FuseMount implements Mount {
     await this.#detach();
     await dispatcher.settled();
     this.#device.close();
-    if (ending === "unmounted") await this.#files.releaseAll();
+    if (ending === "unmounted") await this.#files.releaseClosed();
     for (const { file, state } of nodes.all()) {
       if (!file?.unpublished || file.failed || state === "removed") continue;
       this.#log("warn", "a file was still open, and its last writes are dropped", { path: file.path });

@@ -86,7 +86,8 @@ export class NameRequests {
     const to = this.#slot(destination, request.name());
     await this.#view.claims.move(() => [from.path, to.path], async ([source, target]) => {
       refuseIfHoldingUnborn(to);
-      if (from.node?.file?.unborn) await this.#sessions.publishClaimed(from.node);
+      // Renaming before the close must not put an empty or older file in the target's place.
+      if (from.node?.file?.unpublished) await this.#sessions.publishClaimed(from.node);
       await this.#view.files.rename(source, target, { noReplace: flags !== 0 });
       this.#view.nodes.move(from, to);
       if (to.node) this.#view.cache.moved(to.node);

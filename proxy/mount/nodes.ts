@@ -74,9 +74,13 @@ export class Node {
 export class Nodes {
   readonly root = new Node(ROOT_NODE, ROOT_NODE, UNSEEN_ROOT);
   readonly #byId = new Map([[ROOT_NODE, this.root]]);
-  readonly #numbers = new InodeNumbers();
+  readonly #numbers: InodeNumbers;
   readonly #owner = { uid: Deno.uid()!, gid: Deno.gid()! };
   #nextId = ROOT_NODE + 1;
+
+  constructor(mountPoint: string) {
+    this.#numbers = new InodeNumbers(mountPoint);
+  }
 
   get(id: number): Node {
     const node = this.#byId.get(id);

@@ -6,7 +6,7 @@ import { OpenFlag } from "./kernel/constants.ts";
 
 const SIGKILL_BIT = 1n << 8n;
 /** The process is waiting for our answer, so never depend on a read of its state that might wait for it in turn. */
-const PATIENCE_MS = 500;
+const PATIENCE_MS = 2_000;
 
 /** Whether a signal has doomed the thread. The kernel then marks it with a pending SIGKILL, whatever the signal was. */
 export async function isDying(pid: number): Promise<boolean> {
@@ -15,16 +15,40 @@ export async function isDying(pid: number): Promise<boolean> {
   return pending !== null && (BigInt(`0x${pending[1]}`) & SIGKILL_BIT) !== 0n;
 }
 
+/** The process of a thread that is waiting for an answer, or 0 if there's no telling. */
+export function processOf(thread: number): number {
+  try {
+    return Number(/^Tgid:\s*(\d+)$/m.exec(Deno.readTextFileSync(`/proc/${thread}/status`))?.[1] ?? 0);
+  } catch {
+    return 0;
+  }
+}
+
+/** Those that any of its threads has started. */
+export async function* childrenOf(pid: number): AsyncGenerator<number> {
+  for (const { name } of await Array.fromAsync(Deno.readDir(`/proc/${pid}/task`)).catch(() => [])) {
+    const children = await Deno.readTextFile(`/proc/${pid}/task/${name}/children`).catch(() => "");
+    yield* children.split(" ").filter(Boolean).map(Number);
+  }
+}
+
 /** Whether any of the processes has the file with this inode number open for writing. Undefined if there's no telling. */
-export async function holdsForWriting(pids: Set<number>, inode: number): Promise<boolean | undefined> {
+export async function holdsForWriting(pids: AsyncIterable<number>, inode: number): Promise<boolean | undefined> {
   const done = new AbortController();
-  const search = Promise.all([...pids].map((pid) => searchDescriptors(pid, inode)));
-  const answers: (boolean | undefined)[] = await Promise.race([
-    search,
-    pause(PATIENCE_MS, done.signal).then(() => [undefined]),
-  ]);
-  done.abort();
-  return answers.includes(true) || (answers.includes(undefined) ? undefined : false);
+  const search = async (): Promise<boolean | undefined> => {
+    let isSure = true;
+    for await (const pid of pids) {
+      const holds = await searchDescriptors(pid, inode);
+      if (holds || done.signal.aborted) return holds;
+      isSure &&= holds !== undefined;
+    }
+    return isSure ? false : undefined;
+  };
+  try {
+    return await Promise.race([search(), pause(PATIENCE_MS, done.signal).then(() => undefined)]);
+  } finally {
+    done.abort();
+  }
 }
 
 async function searchDescriptors(pid: number, inode: number): Promise<boolean | undefined> {
@@ -32,7 +56,8 @@ async function searchDescriptors(pid: number, inode: number): Promise<boolean | 
   try {
     const descriptors = await Array.fromAsync(Deno.readDir(`/proc/${pid}/fdinfo`));
     if (descriptors.length > LIMITS.descriptors) return undefined;
-    for (const { name } of descriptors) {
+    // The newest descriptors are the likeliest.
+    for (const { name } of descriptors.reverse()) {
       const info = await Deno.readTextFile(`/proc/${pid}/fdinfo/${name}`).catch(() => undefined);
       if (info === undefined) continue;
       const [flags, number] = [/^flags:\s*(\d+)$/m.exec(info), /^ino:\s*(\d+)$/m.exec(info)];

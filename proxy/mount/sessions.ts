@@ -123,7 +123,7 @@ export class Sessions {
         throw new LarderError("ESTALE", "the readers of this node have an older version");
       }
       return await this.#enter(node, { write: access.write, truncate: access.truncate && !session.dirty });
-    });
+    }).finally(() => this.#view.nodes.prune(node));
   }
 
   async #open(node: Node, { write, truncate }: Access): Promise<OpenFile> {

@@ -9,6 +9,8 @@ export class SharedFile {
   /** Open file descriptions, and how many of them may write. */
   handles = 0;
   writers = 0;
+  /** The processes that have written since the last commit. 0 stands for any that can't be told. */
+  readonly authors = new Set<number>();
   #session: OpenFile;
   #writable: boolean;
   /** To be set by the next commit. It is replaced, never changed, so that a commit can tell whether it took them all. */
@@ -16,7 +18,6 @@ export class SharedFile {
   /** The latest commit, which closes of duplicates share when nothing was written between them. */
   #commit?: { of: AttributeChanges; done: Promise<unknown> };
   #created: boolean;
-  #written = false;
   #failure?: LarderError;
 
   /** `created` says that a program has just made the file, so that it counts as being written until it is closed. */
@@ -30,6 +31,10 @@ export class SharedFile {
   /** Where a commit would go. */
   get path(): string | undefined {
     return this.#session.path;
+  }
+
+  get size(): number {
+    return this.#session.size;
   }
 
   get writable(): boolean {
@@ -48,7 +53,7 @@ export class SharedFile {
 
   /** Whether it was only created or truncated, which is how a shell begins a redirection. */
   get awaitsContent(): boolean {
-    return this.unpublished && !this.#written;
+    return this.unpublished && this.authors.size === 0;
   }
 
   /** Whether the server has yet to hear of the file at all. */
@@ -63,7 +68,7 @@ export class SharedFile {
 
   /** The published attributes with this mount's changes laid over them. */
   over(published: Attributes): Attributes {
-    return this.#writable ? { ...published, ...this.#pending, size: this.#session.size } : published;
+    return this.#writable ? { ...published, ...this.#pending, size: this.size } : published;
   }
 
   /** Moves the readers over to a writable session of the same version. */
@@ -79,12 +84,11 @@ export class SharedFile {
     return this.#live().read(offset, length);
   }
 
-  /** With no offset, it appends. */
-  write(offset: number | undefined, data: Uint8Array): Promise<void> {
+  write(offset: number, data: Uint8Array, { author }: { author: number }): Promise<void> {
     const session = this.#live();
-    this.#written = true;
+    this.authors.add(author);
     this.#touch();
-    return session.write(offset ?? session.size, data);
+    return session.write(offset, data);
   }
 
   truncate(size: number): Promise<void> {
@@ -114,7 +118,7 @@ export class SharedFile {
     published(session.attributes);
     if (this.#pending !== pending) return;
     this.#pending = undefined;
-    this.#written = false;
+    this.authors.clear();
   }
 
   /** Drops whatever is unpublished. */

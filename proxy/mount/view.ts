@@ -9,13 +9,20 @@ import { KernelCache, UNCACHED } from "./kernel_cache.ts";
 import { isSameContent, type Node, Nodes } from "./nodes.ts";
 import { PathClaims } from "./path_claims.ts";
 
+interface ViewOptions {
+  mountPoint: string;
+  device: Device;
+  coherence: Coherence;
+}
+
 /** The tree as this mount's programs see it: the server's, with their own unpublished files laid over it. */
 export class View {
-  readonly nodes = new Nodes();
+  readonly nodes: Nodes;
   readonly claims = new PathClaims();
   readonly cache: KernelCache;
 
-  constructor(readonly files: FileSystem, { device, coherence }: { device: Device; coherence: Coherence }) {
+  constructor(readonly files: FileSystem, { mountPoint, device, coherence }: ViewOptions) {
+    this.nodes = new Nodes(mountPoint);
     this.cache = new KernelCache(device, { nodes: this.nodes, coherence });
   }
 

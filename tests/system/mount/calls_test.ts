@@ -1,19 +1,7 @@
 import assert from "node:assert/strict";
 import { until } from "../../support/expect.ts";
 import { test } from "../../support/test.ts";
-import { type Mounted, startSite } from "./site.ts";
-
-/** Runs Python, which reaches system calls that Deno doesn't. `refusal(f, …)` gives the name of a call's error. */
-function python(mount: Mounted, script: string): Promise<string> {
-  const indent = /^\n( *)/.exec(script)![1];
-  return mount.sh(`python3 - <<'END'
-import ctypes, errno, fcntl, mmap, os
-def refusal(call, *args):
-  try: call(*args)
-  except OSError as error: return errno.errorcode[error.errno]
-${script.replaceAll(`\n${indent}`, "\n")}
-END`);
-}
+import { python, startSite } from "./site.ts";
 
 test("system calls on a mount", async ({ step }) => {
   await using site = await startSite();

@@ -4,8 +4,18 @@ import type { UnsentEntry } from "../../../protocol/client_methods.ts";
 import { decode, encode } from "../../support/data.ts";
 import { until } from "../../support/expect.ts";
 import { launch, PROJECT, run } from "../../support/process.ts";
+import { Relay } from "../../support/relay.ts";
 import { test } from "../../support/test.ts";
-import { attempt, isMounted, sh, startSite } from "./site.ts";
+import { attempt, isMounted, python, sh, startSite } from "./site.ts";
+
+/** Starts Python, and returns once it waits for a mount. */
+async function waiting(script: string): Promise<Deno.ChildProcess> {
+  const args = ["-c", `import ctypes, os, signal; ${script}`];
+  const child = new Deno.Command("python3", { args, stdout: "piped" }).spawn();
+  const wait = () => Deno.readTextFile(`/proc/${child.pid}/wchan`);
+  await until("it waits for the mount", async () => /request_wait_answer|fuse/.test(await wait()));
+  return child;
+}
 
 for (const signal of ["SIGINT", "SIGTERM"] as const) {
   test(`${signal} unmounts a busy mount, keeps every closed file and publishes no half-written one`, async () => {
@@ -35,6 +45,20 @@ test("fusermount3 -u ends the process, after it has published what a mapping wro
   await a.sh(`echo old > f; python3 -c "${map}"; cd /; fusermount3 -u ${a.path}`);
   assert.equal((await a.process.exited).code, 0);
   assert.equal(await Deno.readTextFile(`${site.root}/f`), "new\n");
+});
+
+test("an unmount by force publishes no half-written file", async () => {
+  await using site = await startSite();
+  const a = await site.mount("a");
+  await a.sh("echo whole > f");
+  const held = await Deno.open(a.join("f"), { write: true, truncate: true });
+  await held.write(encode("half"));
+  // Only root can force it. For other users the process is told to stop.
+  await sh(Deno.uid() === 0 ? `umount -fl ${a.path}` : `kill ${a.process.pid}`);
+  const { stderr } = await a.process.exited;
+  held.close();
+  assert.match(stderr, /last writes are dropped path=f/);
+  assert.equal(await Deno.readTextFile(`${site.root}/f`), "whole\n");
 });
 
 test("a mount that a crash left behind is cleared at the next start", async () => {
@@ -75,16 +99,9 @@ test("a program that waits for the server can be killed, and a harmless signal d
   const a = await site.mount("a", ["--mode", "check", "--timeout", "10m"]);
   await a.sh("echo text > f");
   site.server.signal("SIGSTOP");
-  const waiter = async () => {
-    const script = "import ctypes, signal, sys; signal.signal(signal.SIGUSR1, lambda *_: 0); " +
-      `print(ctypes.CDLL(None).access(b"${a.join("f")}", 0))`;
-    const child = new Deno.Command("python3", { args: ["-c", script], stdout: "piped" }).spawn();
-    const wait = () => Deno.readTextFile(`/proc/${child.pid}/wchan`);
-    await until("it waits for the mount", async () => /request_wait_answer|fuse/.test(await wait()));
-    child.kill("SIGUSR1");
-    return child;
-  };
-  const [survivor, doomed] = [await waiter(), await waiter()];
+  const call = `signal.signal(signal.SIGUSR1, lambda *_: 0); print(ctypes.CDLL(None).access(b"${a.join("f")}", 0))`;
+  const [survivor, doomed] = [await waiting(call), await waiting(call)];
+  for (const child of [survivor, doomed]) child.kill("SIGUSR1");
   doomed.kill("SIGKILL");
   assert.equal((await doomed.output()).signal, "SIGKILL");
   site.server.signal("SIGCONT");
@@ -98,11 +115,39 @@ test("under a lease, the kernel answers from its own cache", async () => {
   const byName = major * 100 + minor >= 616;
   await a.sh("mkdir d; echo cached > d/f; ln -s d/f link; cat link");
   // With the mount's process stopped, any request to it would wait until the time limit.
-  const output = await a.sh(`
-    exec 3< link; stat -L link > /dev/null
-    kill -STOP ${a.process.pid}; trap 'kill -CONT ${a.process.pid}' EXIT
-    read -r -N 6 -u 3 text; echo $text; stat -L -c %s ${byName ? "link" : "/dev/fd/3"}`);
-  assert.equal(output, "cached\n7\n");
+  const script = `
+    fd = os.open("link", os.O_RDONLY); os.stat("link")
+    os.kill(${a.process.pid}, signal.SIGSTOP)
+    try: print(os.pread(fd, 6, 0).decode(), os.stat(${byName ? '"link"' : "fd"}).st_size)
+    finally: os.kill(${a.process.pid}, signal.SIGCONT)`;
+  assert.equal(await python(a, script), "cached 7\n");
+});
+
+test("the kernel forgets what it has cached when the lease lapses", async () => {
+  await using site = await startSite(["--lease", "1s"]);
+  await using relay = await Relay.start(site.server.url);
+  const [a, b] = await Promise.all([site.mount("a"), site.mount("b", ["--server", relay.url, "--timeout", "3s"])]);
+  await a.sh("echo old > f");
+  assert.equal(await b.sh("cat f; stat -c %s f"), "old\n4\n");
+  relay.silence();
+  await a.sh("echo newer > f");
+  assert.match((await attempt(`stat ${b.join("f")}`)).stderr, /No route to host/);
+});
+
+test("a program that is killed while it waits to open a file does not truncate it", async () => {
+  await using site = await startSite(["--lease", "10m"]);
+  const a = await site.mount("a", ["--timeout", "10m"]);
+  await a.sh("mkdir d; echo kept > d/f; cat d/f; stat d/f");
+  site.server.signal("SIGSTOP");
+  // The open waits behind the rename of its directory, which waits for the server.
+  const renamer = await waiting(`os.rename("${a.join("d")}", "${a.join("e")}")`);
+  const opener = await waiting(`open("${a.join("d/f")}", "w")`);
+  opener.kill("SIGKILL");
+  await opener.output();
+  site.server.signal("SIGCONT");
+  assert.equal((await renamer.output()).code, 0);
+  assert.equal((await a.process.stop()).code, 0);
+  assert.equal(await Deno.readTextFile(`${site.root}/e/f`), "kept\n");
 });
 
 test("what keeps it from mounting is explained", async () => {

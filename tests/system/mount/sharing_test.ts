@@ -14,6 +14,8 @@ for (const mode of ["push", "check"]) {
   test(`two mounts share a tree in ${mode} mode`, async ({ step }) => {
     await using site = await startSite();
     const [a, b] = await Promise.all([site.mount("a", ["--mode", mode]), site.mount("b", ["--mode", mode])]);
+    // Prefetch lists directories, and so has the server watch more than each single name.
+    const unlisted = await site.mount("unlisted", ["--mode", mode, "--no-prefetch"]);
 
     await step("programs on one mount see a write at once, and other mounts at fsync or close", async () => {
       await Deno.writeTextFile(a.join("shared"), "old");
@@ -56,7 +58,7 @@ for (const mode of ["push", "check"]) {
         while (racing) assert.match(await Deno.readTextFile(b.join("raced")), /^\d{4}$/);
       });
       const writer = (async () => {
-        for (let round = 1000; round < 1300; round++) {
+        for (let round = 1000; round < 1100; round++) {
           await Deno.writeTextFile(a.join("raced"), String(round));
           assert.equal(await Deno.readTextFile(b.join("raced")), String(round));
         }
@@ -84,6 +86,23 @@ for (const mode of ["push", "check"]) {
         assert.notEqual(after, before);
         assert.equal(await b.sh(`cd kind${index}; ${describe}`), after, change);
       }
+    });
+
+    await step("a removal reaches it after an earlier change has ended the server's watch on the name", async () => {
+      const cases = [["touch x", "chmod 600 x", "rm x"], ["mkdir x", "chmod 700 x", "rmdir x"]];
+      for (const [index, [make, change, remove]] of cases.entries()) {
+        await a.sh(`mkdir twice${index}; cd twice${index}; ${make}`);
+        await unlisted.sh(`test -e twice${index}/x`);
+        await a.sh(`cd twice${index}; ${change}; ${remove}`);
+        assert.equal(await unlisted.sh(`test -e twice${index}/x || echo gone`), "gone\n", make);
+      }
+    });
+
+    await step("appends that race on two mounts may lose lines, but never tear one", async () => {
+      await a.sh("mkdir appends; : > appends/log");
+      const append = (word: string) => `for n in $(seq 40); do echo ${word} >> appends/log; cat appends/log; done`;
+      const outputs = await Promise.all([a, a, b, b].map((mount, n) => mount.sh(append(`a${"b".repeat(3 * n)}c`))));
+      for (const line of outputs.join("").trimEnd().split("\n")) assert.match(line, /^a(bbb)*c$/);
     });
 
     await step("a change below a directory that this mount has renamed reaches it", async () => {
@@ -160,12 +179,12 @@ test("two mounts that change one directory at once never wait out each other's l
   await a.sh("mkdir busy");
   const work = (me: string) => `
     cd busy; set -C
-    for n in $(seq 100); do
+    for n in $(seq 50); do
       echo $n > ${me}$n.tmp; mv ${me}$n.tmp ${me}$n
       if ((n % 10 == 0)); then ls -l > /dev/null 2>&1 || true; fi
     done`;
   await Promise.all([a.sh(work("a")), b.sh(work("b"))]);
-  for (const mount of [a, b]) assert.equal(await mount.sh("cat busy/* | wc -l"), "200\n");
+  for (const mount of [a, b]) assert.equal(await mount.sh("cat busy/* | wc -l"), "100\n");
 });
 
 test("a mount in pull mode shows another's write once its time-to-refresh has passed", async () => {

@@ -70,6 +70,18 @@ export async function startSite(serverFlags: string[] = []) {
   return { directory, root, server, mount, [Symbol.asyncDispose]: () => running.disposeAsync() };
 }
 
+/** Runs Python, which reaches system calls that Deno doesn't. `refusal(f, …)` gives the name of a call's error. */
+export function python(mount: Mounted, script: string): Promise<string> {
+  const indent = /^\n( *)/.exec(script)![1];
+  return mount.sh(`python3 - <<'END'
+import ctypes, errno, fcntl, mmap, os, signal, subprocess
+def refusal(call, *args):
+  try: call(*args)
+  except OSError as error: return errno.errorcode[error.errno]
+${script.replaceAll(`\n${indent}`, "\n")}
+END`);
+}
+
 /** The sizes of a file's versions, oldest first. */
 export async function versionSizes(mount: Mounted, path: string): Promise<number[]> {
   const { versions } = await mount.ask<{ versions: { size: number }[] }>(`history ${path}`);

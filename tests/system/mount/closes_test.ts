@@ -1,0 +1,57 @@
+import assert from "node:assert/strict";
+import { encode } from "../../support/data.ts";
+import { test } from "../../support/test.ts";
+import { python, startSite, versionSizes } from "./site.ts";
+
+test("a file is published when its writer has finished, and not before", async ({ step }) => {
+  await using site = await startSite();
+  const a = await site.mount("a");
+
+  await step("closing a duplicate between writes makes no version", async () => {
+    {
+      // Deno duplicates the descriptor for each write.
+      using file = await Deno.create(a.join("duplicated"));
+      for (const text of ["one", "two", "three"]) await file.write(encode(text));
+    }
+    assert.deepEqual(await versionSizes(a, "duplicated"), [11]);
+  });
+
+  await step("nor does starting a program, or another's opening the file and closing it", async () => {
+    const script = `
+      fd = os.open("parent", os.O_CREAT | os.O_WRONLY)
+      os.write(fd, b"half")
+      subprocess.run(["touch", "parent"], check=True)
+      os.write(fd, b"half")
+      os.close(fd)`;
+    await python(a, script);
+    assert.deepEqual(await versionSizes(a, "parent"), [8]);
+  });
+
+  await step("nor does handing a truncated file to a child that has yet to write", async () => {
+    const script = `
+      with open("handed", "w") as old: old.write("old")
+      with open("handed", "w") as output: child = subprocess.Popen("cat", stdin=subprocess.PIPE, stdout=output)
+      child.communicate(b"newer")`;
+    await python(a, script);
+    assert.deepEqual(await versionSizes(a, "handed"), [3, 5]);
+  });
+
+  await step("a writer's close publishes, though its shell or its own second open still holds the file", async () => {
+    assert.equal(await a.sh(`exec 3> held; /bin/echo child >&3; cat ${site.root}/held`), "child\n");
+    const script = `
+      idle, busy = os.open("held", os.O_RDWR), os.open("held", os.O_RDWR)
+      os.write(busy, b"twice"); os.close(busy)
+      print(open("${site.root}/held").read(), end="")`;
+    assert.equal(await python(a, script), "twice\n");
+  });
+
+  await step("a rename before the close carries what has been written", async () => {
+    const script = `
+      with open("target", "w") as old: old.write("old")
+      fd = os.open("temporary", os.O_CREAT | os.O_EXCL | os.O_WRONLY)
+      os.write(fd, b"replaced")
+      os.rename("temporary", "target")
+      print(open("${site.root}/target").read())`;
+    assert.equal(await python(a, script), "replaced\n");
+  });
+});
