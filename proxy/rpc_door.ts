@@ -37,7 +37,7 @@ export function serveClient(proxy: Proxy, connection: Connection, { grant }: Cal
     peers: () => proxy.mesh.peers(),
   });
   connection.dispatcher.onRefusal = refusalListener(descriptors);
-  connection.closed.then(() => descriptors.drained()).then(() => client.disconnect());
+  connection.closed.then(() => descriptors.release()).then(() => client.disconnect());
 }
 
 /** A request that is refused at the door leaves a gap in a pipeline, and a close must not publish around it. */

@@ -61,9 +61,9 @@ export class Descriptors {
     this.#open.get(fd)?.session.interrupt();
   }
 
-  /** Resolves when the work asked for so far has been done. */
-  async drained(): Promise<void> {
-    await Promise.all([...this.#open.values()].map(({ turns }) => turns.alone(() => {})));
+  /** Aborts each session that is still open after the work asked of it so far, without waiting for the others. */
+  async release(): Promise<void> {
+    await Promise.allSettled([...this.#open.values()].map(({ session, turns }) => turns.alone(() => session.abort())));
   }
 }
 

@@ -2,6 +2,8 @@ import assert from "node:assert/strict";
 import { KiB, MiB } from "../../protocol/limits.ts";
 import { decode, encode, randomBytes } from "../support/data.ts";
 import { below, fails, sameBytes, until } from "../support/expect.ts";
+import { Rig } from "../support/rig.ts";
+import { test } from "../support/test.ts";
 import { cached, draft, inEveryMode, linked, namesIn, outage, unsent } from "./setting.ts";
 
 const SMALL = { cacheSize: 100 * KiB };
@@ -270,3 +272,18 @@ inEveryMode("promise 10: superseded copies go first", async ({ proxy, ann, bob }
   await ann.put("next", randomBytes(600 * KiB, 1));
   assert.deepEqual(await cached(ann), ["f", "next", "oldest"]);
 }, { cacheSize: MiB });
+
+test("promise 7: a request that is still waiting keeps none of the client's other files open", async () => {
+  await using rig = await Rig.start();
+  Deno.writeFileSync(rig.inRoot("big"), randomBytes(8 * MiB));
+  const proxy = await rig.proxy({ link: { rate: 20e6 }, timeout: 600_000 });
+  const [leaving, staying] = [await proxy.client(), await proxy.client()];
+  await draft(leaving, "other", "never closed");
+  const fd = await leaving.open("big", "write");
+  proxy.relay.silence();
+  const writing = fails(leaving.write(fd, "x"), "EHOSTUNREACH");
+  await leaving.call("stats", {});
+  leaving[Symbol.dispose]();
+  await writing;
+  await until("the other file is released", async () => (await staying.call("stats", {})).openFiles === 1);
+});
