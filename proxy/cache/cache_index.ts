@@ -47,7 +47,7 @@ export type UnsentRow = {
 };
 
 /** One table, read whole at the start and written a row at a time. */
-export class Table<Row extends Record<string, string | number | null>> {
+class Table<Row extends Record<string, string | number | null>> {
   #all: StatementSync;
   #put: StatementSync;
   #delete: StatementSync;
@@ -93,6 +93,12 @@ export class CacheIndex implements Disposable {
   /** Makes every change so far survive a power cut. */
   flush(): Promise<void> {
     return flushPath(`${this.#path}-wal`);
+  }
+
+  /** As `flush`, for a caller that must not let other work run in between. */
+  flushNow(): void {
+    using log = Deno.openSync(`${this.#path}-wal`);
+    log.syncSync();
   }
 
   [Symbol.dispose](): void {

@@ -184,6 +184,8 @@ export class Copies implements Evictable {
   /** Ends a complete copy that only the caller holds, and hands over its blob to be changed. */
   takeBlob(copy: Copy): Blob {
     this.drop(copy);
+    // A power cut could undo the rename but keep later writes, and a flushed copy is trusted without being read.
+    if (copy.flushed) this.#rows.flushNow();
     copy.blob.rename();
     this.#all.delete(copy);
     return copy.blob;

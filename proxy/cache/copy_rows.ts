@@ -54,6 +54,11 @@ export class CopyRows {
     this.#checkpoints.set(copy, ranges);
   }
 
+  /** Makes the rows written so far survive a power cut. */
+  flushNow(): void {
+    this.#attempt(() => this.#index.flushNow());
+  }
+
   together(work: () => void): void {
     let ran = false;
     this.#attempt(() =>
