@@ -23,7 +23,6 @@ export interface PublishRequest extends Asker {
 
 /** A commit's outcome, and a reader of what it published. The caller must dispose of the reader. */
 export interface Receipt extends Published {
-  path: string;
   attributes: Attributes;
   reader: Reader;
 }
@@ -121,6 +120,6 @@ export class Publisher {
     cache.unsent.remove(entry);
     const reader = downloads.readerOf(copy);
     await view.learnChange(question, facts, { own: 1, asked: [path], cause: request.client });
-    return { version, overwrote, path: fact.path, attributes, reader };
+    return { version, overwrote, attributes, reader };
   }
 }
