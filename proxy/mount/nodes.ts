@@ -25,6 +25,8 @@ export class Node {
   state: "named" | "lost" | "removed" = "named";
   parent?: Node;
   name = "";
+  /** Where it was when it was parted from its name. */
+  formerPath?: string;
   children?: Map<string, Node>;
   /** How many times the kernel has been given this node and has not forgotten it. */
   lookups = 0;
@@ -42,6 +44,15 @@ export class Node {
   get path(): string {
     if (this.state !== "named") throw new LarderError(this.attributes.kind === "directory" ? "ENOENT" : "ESTALE");
     return this.parent ? joinPath(this.parent.path, this.name) : "";
+  }
+
+  /**
+   * For a call that looked the name up just before the node was parted from it. ESTALE would make the kernel look
+   * again, but only once, which is not enough for a file that is often replaced.
+   */
+  get lastPath(): string {
+    const isKeptByUsers = this.state === "removed" && this.file;
+    return isKeptByUsers ? this.path : this.formerPath ?? this.path;
   }
 
   /** For work that goes on even if the node loses its name. It then claims the root, which never moves. */
@@ -112,6 +123,7 @@ export class Nodes {
 
   /** Takes a node, and all below it, out of the tree, since its name leads elsewhere now. */
   lose(node: Node): void {
+    if (node.state === "named") node.formerPath = node.path;
     for (const lost of node.tree()) {
       unlink(lost);
       lost.state = "lost";

@@ -27,7 +27,7 @@ export class Sessions {
   /** Adds a user to the node's session, opening one if need be. Each must be matched by a `leave`. */
   async join(node: Node, access: Access): Promise<SharedFile> {
     if (node.file && !node.busy && (node.file.writable || !access.write)) return await this.#enter(node, access);
-    return await this.#view.claims.use(() => node.path, () => this.#openAndEnter(node, access));
+    return await this.#view.claims.use(() => node.lastPath, () => this.#openAndEnter(node, access));
   }
 
   /** Creates a file, or opens the one that another client has just created, and joins its session. */
@@ -111,6 +111,11 @@ export class Sessions {
       if (node.file && (node.file.writable || !access.write)) return await this.#enter(node, access);
       const session = await this.#open(node, access);
       if (!node.file) {
+        if (node.state !== "named") {
+          // It stands for what is at its last path now. Its pages may hold writes that were never published.
+          node.state = "lost";
+          node.pagesOf = undefined;
+        }
         // Another client may have published since the kernel looked the name up.
         if (!isSameContent(node.attributes, session.attributes)) this.#view.cache.expireAttributes(node);
         node.attributes = session.attributes;
@@ -118,7 +123,7 @@ export class Sessions {
       } else if (isSameContent(node.attributes, session.attributes)) {
         node.file.upgrade(session).catch((error) => this.#log("debug", "a close failed", { reason: messageOf(error) }));
       } else {
-        this.#view.lose(node);
+        if (node.state === "named") this.#view.lose(node);
         await session.abort();
         throw new LarderError("ESTALE", "the readers of this node have an older version");
       }
@@ -127,7 +132,7 @@ export class Sessions {
   }
 
   async #open(node: Node, { write, truncate }: Access): Promise<OpenFile> {
-    const { path } = node;
+    const path = node.lastPath;
     try {
       const session = await this.#view.files.open(path, write ? { mode: "write", truncate } : { mode: "read" });
       if (session.attributes.kind === "file" && session.path === path) return session;

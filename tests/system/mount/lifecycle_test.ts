@@ -6,7 +6,7 @@ import { until } from "../../support/expect.ts";
 import { launch, PROJECT, run } from "../../support/process.ts";
 import { Relay } from "../../support/relay.ts";
 import { test } from "../../support/test.ts";
-import { attempt, isMounted, python, sh, startSite } from "./site.ts";
+import { ask, attempt, isMounted, python, sh, startSite, versionSizes } from "./site.ts";
 
 /** Starts Python, and returns once it waits for a mount. */
 async function waiting(script: string): Promise<Deno.ChildProcess> {
@@ -89,7 +89,7 @@ test("a silent server gives errors, a failed close keeps its file, and the mount
 
   site.server.signal("SIGCONT");
   await until("the mount answers again", async () => (await attempt(`ls ${a.path}`)).code === 0);
-  const { entries } = await a.ask<{ entries: UnsentEntry[] }>("unsent");
+  const { entries } = await ask<{ entries: UnsentEntry[] }>(a, "unsent");
   assert.deepEqual(entries.map(({ path, size }) => [path, size]), [["lost", 8]]);
   assert.equal(await a.sh("cat f"), "cached\n");
 });
@@ -194,8 +194,10 @@ test("a user who isn't root can mount, and modes bind that user", async () => {
   ];
   const env = { HOME: home, DENO_DIR: `${home}/.deno` };
   await using mount = await launch(["mount", "mnt", "--server", site.server.url], { program, cwd: home, env });
-  const script = `cd ${home}/mnt; echo mine > f; chmod 444 f; stat -c %u f; (echo no > f) 2>&1 | grep -o Permission.*`;
+  const script = `cd ${home}/mnt; echo one > f; /bin/echo mine > f; chmod 444 f; stat -c %u f
+    (echo no > f) 2>&1 | grep -o Permission.*`;
   const { stdout } = await attempt(`${isRoot ? `nsenter -m -t ${mount.pid} ${nobody}` : ""} bash -c '${script}'`);
+  assert.deepEqual(await versionSizes({ process: mount }, "f"), [4, 5]);
   assert.equal((await mount.stop()).code, 0);
   assert.equal(stdout, `${isRoot ? 65534 : Deno.uid()}\nPermission denied\n`);
   assert.equal(await Deno.readTextFile(`${site.root}/f`), "mine\n");

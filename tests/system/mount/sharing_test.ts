@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { decode, encode } from "../../support/data.ts";
 import { until } from "../../support/expect.ts";
 import { test } from "../../support/test.ts";
-import { startSite, versionSizes } from "./site.ts";
+import { python, startSite, versionSizes } from "./site.ts";
 
 async function contentOf(file: Deno.FsFile): Promise<string> {
   await file.seek(0, Deno.SeekMode.Start);
@@ -103,6 +103,21 @@ for (const mode of ["push", "check"]) {
       const append = (word: string) => `for n in $(seq 40); do echo ${word} >> appends/log; cat appends/log; done`;
       const outputs = await Promise.all([a, a, b, b].map((mount, n) => mount.sh(append(`a${"b".repeat(3 * n)}c`))));
       for (const line of outputs.join("").trimEnd().split("\n")) assert.match(line, /^a(bbb)*c$/);
+    });
+
+    await step("an open that was overtaken between its lookup and the file gets the latest version", async () => {
+      // O_PATH looks the name up and opens nothing, so it stops an open halfway.
+      const script = `
+        def put(path, text):
+          with open(path, "w") as file: file.write(text)
+        put("overtaken", "first")
+        found, reader = os.open("overtaken", os.O_PATH), open("overtaken")
+        put("${b.join("overtaken")}", "the second"); os.stat("overtaken"); reader.close()
+        print(open(f"/proc/self/fd/{found}").read())
+        found = os.open("overtaken", os.O_PATH)
+        put("overtaker", "third"); os.rename("overtaker", "overtaken")
+        print(open(f"/proc/self/fd/{found}").read())`;
+      assert.equal(await python(a, script), "the second\nthird\n");
     });
 
     await step("a change below a directory that this mount has renamed reaches it", async () => {

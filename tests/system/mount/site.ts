@@ -11,8 +11,6 @@ export interface Mounted {
   join(...names: string[]): string;
   /** Runs a script in the mount, asserts that it succeeds, and returns its output. */
   sh(script: string): Promise<string>;
-  /** Runs one REPL command through the mount's port, and returns the proxy's result. */
-  ask<T>(command: string): Promise<T>;
 }
 
 /** Runs a script with bash. The time limit only keeps a broken test from hanging. */
@@ -59,11 +57,6 @@ export async function startSite(serverFlags: string[] = []) {
       process,
       join: (...names) => join(path, ...names),
       sh: (script) => sh(`cd ${quoted(path)}\n${script}`),
-      async ask(command) {
-        const { code, stdout, stderr } = await run(["repl", "--proxy", process.url, "--json", "-c", command]);
-        assert.equal(code, 0, stdout + stderr);
-        return JSON.parse(stdout).result;
-      },
     };
   }
 
@@ -82,8 +75,15 @@ ${script.replaceAll(`\n${indent}`, "\n")}
 END`);
 }
 
+/** Runs one REPL command through the mount's port, and returns the proxy's result. */
+export async function ask<T>({ process }: Pick<Mounted, "process">, command: string): Promise<T> {
+  const { code, stdout, stderr } = await run(["repl", "--proxy", process.url, "--json", "-c", command]);
+  assert.equal(code, 0, stdout + stderr);
+  return JSON.parse(stdout).result;
+}
+
 /** The sizes of a file's versions, oldest first. */
-export async function versionSizes(mount: Mounted, path: string): Promise<number[]> {
-  const { versions } = await mount.ask<{ versions: { size: number }[] }>(`history ${path}`);
+export async function versionSizes(mount: Pick<Mounted, "process">, path: string): Promise<number[]> {
+  const { versions } = await ask<{ versions: { size: number }[] }>(mount, `history ${path}`);
   return versions.map(({ size }) => size).reverse();
 }
