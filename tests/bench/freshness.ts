@@ -87,13 +87,10 @@ async function silentProxy() {
   holder.relay.silence();
   const first = await timed(() => writer.put("first", "new"));
   const second = await timed(() => writer.put("second", "new"));
+  // A close takes time of its own, which is no part of the delay.
+  const delay = first - second;
   return [
-    [
-      "A close that a silent proxy holds up",
-      formatTime(first),
-      `one lease, ${formatTime(LEASE)}`,
-      verdict(first <= LEASE),
-    ],
+    ["A silent proxy delays a close by", formatTime(delay), `one lease, ${formatTime(LEASE)}`, verdict(delay <= LEASE)],
     ["The next close of a file that it held", formatTime(second), "no wait", verdict(second < LEASE / 10)],
   ];
 }
