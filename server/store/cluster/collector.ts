@@ -7,8 +7,9 @@ import { checkFormat } from "./schema.ts";
 
 /** Rows in one step, so that no transaction is long. */
 const BATCH = LIMITS.pageEntries;
-/** A version has a row for each of its objects, so large ones fill a step sooner. */
-const BATCH_BYTES = 10 * BATCH * CLUSTER_LIMITS.objectBytes;
+/** A version has a piece for each of its objects, so large ones fill a step sooner. */
+const BATCH_PIECES = 10 * BATCH;
+const BATCH_BYTES = BATCH_PIECES * CLUSTER_LIMITS.objectBytes;
 const DELETES_IN_BATCH = 100;
 const PARALLEL_DELETES = 8;
 
@@ -81,9 +82,19 @@ async function pruneSome(sql: Sql, { historyAge, historySize }: Retention): Prom
 async function dropVersions(sql: Sql, dropped: Past[]): Promise<void> {
   if (dropped.length === 0) return;
   const versions = dropped.map(({ version }) => version);
-  await sql`
-    with freed as (delete from larder.pieces where version = any(${versions}::bigint[]) returning object)
-    update larder.objects set used = clock_timestamp() where name = any(array(select object from freed))`;
+  // One version may have more pieces than a statement has time for.
+  for (let count = BATCH_PIECES; count === BATCH_PIECES;) {
+    [{ count }] = await sql<{ count: number }[]>`
+      with freed as (
+        delete from larder.pieces where ctid = any(array(
+          select ctid from larder.pieces where version = any(${versions}::bigint[]) limit ${BATCH_PIECES}
+        ))
+        returning object
+      ), unused as (
+        update larder.objects set used = clock_timestamp() where name = any(array(select object from freed))
+      )
+      select count(*) from freed`;
+  }
   let nodes = await sql<{ id: number }[]>`
     delete from larder.versions where version = any(${versions}::bigint[]) returning node as id`;
   while (nodes.length > 0) {

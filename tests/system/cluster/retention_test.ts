@@ -50,6 +50,8 @@ test("huge versions are dropped in separate transactions, so that none outlasts 
     await cluster.sql.unsafe(`
       insert into larder.versions (version, node, size, hash, author, mtime, permissions, retired)
       select version, 0, ${100 * GiB}, '', '', 0, 0, now() from generate_series(1, 3) version;
+      insert into larder.objects (name, hash) values ('zeros', '');
+      insert into larder.pieces select 1, position, 'zeros' from generate_series(1, 12800) position;
       create table drops (transaction xid8);
       create function note() returns trigger language plpgsql as $$ begin
         insert into drops values (pg_current_xact_id());
