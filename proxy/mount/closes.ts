@@ -2,7 +2,7 @@ import { childrenOf, holdsForWriting, processOf } from "./processes.ts";
 import type { SharedFile } from "./shared_file.ts";
 
 /** One `close` of a descriptor that may write. */
-export interface Close {
+interface Close {
   inode: number;
   /** The process that opened it, and the thread that is closing it. */
   opener: number;

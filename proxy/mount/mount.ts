@@ -16,7 +16,7 @@ import { Sessions } from "./sessions.ts";
 import { View } from "./view.ts";
 
 /** A proxy that is mounted on a directory. */
-export interface Mount extends AsyncDisposable {
+interface Mount extends AsyncDisposable {
   /** Resolves when the mount is gone, whoever unmounted it, and every closed file has been dealt with. */
   readonly unmounted: Promise<void>;
   /** Unmounts. Files that programs still have open lose their unpublished writes. The proxy stays open. */

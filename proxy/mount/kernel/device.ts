@@ -17,7 +17,7 @@ const NOTHING = new Uint8Array();
 const SPIN_MS = 0.25;
 
 /** Why requests stopped: the last user of an unmounted file system left, or the connection was cut under its users. */
-export type Ending = "unmounted" | "cut";
+type Ending = "unmounted" | "cut";
 
 /** An open `/dev/fuse`. No call on it blocks, so it shares the thread of the session layer. */
 export class Device {

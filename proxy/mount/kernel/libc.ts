@@ -15,7 +15,7 @@ const SYMBOLS = {
   __errno_location: { parameters: [], result: "pointer" },
 } as const;
 
-export type Libc = Deno.DynamicLibrary<typeof SYMBOLS>["symbols"] & {
+type Libc = Deno.DynamicLibrary<typeof SYMBOLS>["symbols"] & {
   /** The error number of this thread's last failed call. */
   errno(): number;
 };

@@ -3,7 +3,7 @@ import { formatTime } from "../report.ts";
 const COLOURS = ["#0b6bcb", "#c77700", "#7a7f87"];
 const [WIDTH, MARGIN, BARS_AT, LONGEST_BAR, LINE, PANEL_GAP] = [720, 16, 76, 550, 20, 14];
 
-export interface Panel {
+interface Panel {
   title: string;
   /** Milliseconds, by name. */
   times: Record<string, number>;

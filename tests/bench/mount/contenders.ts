@@ -5,7 +5,7 @@ import { isMounted, quoted, sh } from "../../system/mount/site.ts";
 
 const SFTP_SERVERS = ["/usr/lib/openssh/sftp-server", "/usr/libexec/openssh/sftp-server", "/usr/lib/ssh/sftp-server"];
 
-export interface Stage {
+interface Stage {
   /** The directory to serve, the one to mount it on, and one for a cache. */
   root: string;
   mount: string;

@@ -5,7 +5,7 @@ import { launch, type Process, run } from "../../support/process.ts";
 import { scratch } from "../../support/scratch.ts";
 
 /** A `larder mount` process. */
-export interface Mounted {
+interface Mounted {
   path: string;
   process: Process & { url: string };
   join(...names: string[]): string;
