@@ -6,6 +6,7 @@ import { Dispatcher, errorResponse } from "./dispatcher.ts";
 import { decodeFrame, encodeFrame, type Frame } from "./frames.ts";
 import type { Call, Handlers, Methods, Params, Remote, Result } from "./methods.ts";
 import { SendWindow } from "./send_window.ts";
+import { CLOSED, type Socket } from "./socket.ts";
 
 /** Counts of frames and their bytes. Connections that share one add up in it. */
 export interface Traffic {
@@ -46,32 +47,29 @@ export class Connection {
   binary = false;
   /** When the last frame came, by `performance.now()`. */
   lastHeard: number = performance.now();
-  #socket: WebSocket;
+  #socket: Socket;
   #traffic: Traffic;
   #client = new JSONRPCClient((request) => this.#send(request));
   #window: SendWindow;
   #reason?: string;
   #end: (reason: string) => void;
 
-  constructor(socket: WebSocket, { log = silentLog, traffic = noTraffic() }: ConnectionOptions = {}) {
+  constructor(socket: Socket, { log = silentLog, traffic = noTraffic() }: ConnectionOptions = {}) {
     this.#socket = socket;
     this.#traffic = traffic;
-    this.#window = new SendWindow(() => socket.bufferedAmount);
+    this.#window = new SendWindow(() => socket.queued);
     this.dispatcher = new Dispatcher(log);
     const { promise, resolve } = Promise.withResolvers<string>();
     this.closed = promise;
     this.#end = resolve;
-    socket.binaryType = "arraybuffer";
-    socket.onmessage = ({ data }: MessageEvent<string | ArrayBuffer>) => {
-      Promise.try(() => this.#receive(typeof data === "string" ? data : new Uint8Array(data))).catch(
-        (error: unknown) => {
+    socket.listen({
+      message: (frame) =>
+        Promise.try(() => this.#receive(frame)).catch((error: unknown) => {
           log("error", "a frame could not be handled", { error: String(error) });
           this.close("internal error");
-        },
-      );
-    };
-    socket.onclose = ({ reason }) => this.close(reason || "the connection was closed");
-    socket.onerror = () => this.close("the connection was lost");
+        }),
+      ended: (reason) => this.close(reason),
+    });
   }
 
   get isOpen(): boolean {
@@ -95,14 +93,14 @@ export class Connection {
   }
 
   /** Ends the connection at once, without waiting for the other end. Calls under way fail with `ConnectionLost`. */
-  close(reason = "the connection was closed"): void {
+  close(reason: string = CLOSED): void {
     if (!this.isOpen) return;
     this.#reason = reason;
     this.#window.close(new ConnectionLost(reason));
     this.#client.rejectAllPendingRequests(reason);
     this.#end(reason);
     // A close frame carries 123 bytes of reason at most.
-    this.#socket.close(1000, reason.replace(/[^ -~]/g, "?").slice(0, 123));
+    this.#socket.close(reason.replace(/[^ -~]/g, "?").slice(0, 123));
   }
 
   async #request(method: string, params: unknown): Promise<unknown> {
@@ -168,12 +166,12 @@ export class Connection {
 
   #send(message: unknown): void {
     if (!this.isOpen) return;
-    if (this.#socket.readyState !== WebSocket.OPEN) return this.close();
-    if (this.#socket.bufferedAmount > LIMITS.sendQueueBytes) return this.close("too much was sent and not read");
+    if (!this.#socket.isOpen) return this.close();
+    if (this.#socket.queued > LIMITS.sendQueueBytes) return this.close("too much was sent and not read");
     const frame = encodeFrame(message, this.binary);
     this.#traffic.messagesSent++;
     this.#traffic.bytesSent += frame.length;
-    this.#socket.send(frame as string | Uint8Array<ArrayBuffer>);
+    this.#socket.send(frame);
   }
 }
 

@@ -10,6 +10,7 @@ import { Connection, noTraffic, type Traffic } from "./connection.ts";
 import { DISCOVERY_METHODS, DOCUMENT_BYTES, openRpcDocument } from "./discovery.ts";
 import { methodNotFound } from "./dispatcher.ts";
 import type { Route } from "./routes.ts";
+import { socketOf } from "./socket.ts";
 
 /** Where and how to listen. */
 export interface ListenOptions {
@@ -141,7 +142,7 @@ export class Listener {
     } catch (error) {
       return refusal(400, messageOf(error));
     }
-    const connection = new Connection(upgrade.socket, { log: this.#log, traffic: this.traffic });
+    const connection = new Connection(socketOf(upgrade.socket), { log: this.#log, traffic: this.traffic });
     this.#connections.add(connection);
     connection.closed.then(() => this.#connections.delete(connection));
     admit(connection, door, { grant, address });

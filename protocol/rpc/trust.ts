@@ -1,11 +1,10 @@
-let client: Deno.HttpClient | undefined;
+let authorities: string[] = [];
 
 /** Makes every later connection of this process trust these certificate authorities, beside the public ones. */
 export function trustAuthorities(pem: string): void {
-  client = Deno.createHttpClient({ caCerts: [pem], http2: false });
+  authorities = [pem];
 }
 
-/** The client that a WebSocket must connect through, if any authorities were added. */
-export function trustingClient(): Deno.HttpClient | undefined {
-  return client;
+export function addedAuthorities(): string[] {
+  return authorities;
 }
