@@ -7,6 +7,7 @@ import { OpenFlag } from "./kernel/constants.ts";
 const SIGKILL_BIT = 1n << 8n;
 /** The process is waiting for our answer, so never depend on a read of its state that might wait for it in turn. */
 const PATIENCE_MS = 2_000;
+const READS_AT_ONCE = 32;
 
 /** Whether a signal has doomed the thread. The kernel then marks it with a pending SIGKILL, whatever the signal was. */
 export async function isDying(pid: number): Promise<boolean> {
@@ -57,12 +58,16 @@ async function searchDescriptors(pid: number, inode: number): Promise<boolean | 
     const descriptors = await Array.fromAsync(Deno.readDir(`/proc/${pid}/fdinfo`));
     if (descriptors.length > LIMITS.descriptors) return undefined;
     // The newest descriptors are the likeliest.
-    for (const { name } of descriptors.reverse()) {
-      const info = await Deno.readTextFile(`/proc/${pid}/fdinfo/${name}`).catch(() => undefined);
-      if (info === undefined) continue;
-      const [flags, number] = [/^flags:\s*(\d+)$/m.exec(info), /^ino:\s*(\d+)$/m.exec(info)];
-      if (!flags || !number) return undefined;
-      if (Number(number[1]) === inode && parseInt(flags[1], 8) & OpenFlag.ACCESS_MODE) return true;
+    while (descriptors.length > 0) {
+      const reads = descriptors.splice(-READS_AT_ONCE).map(({ name }) =>
+        Deno.readTextFile(`/proc/${pid}/fdinfo/${name}`).catch(() => undefined)
+      );
+      for (const info of await Promise.all(reads)) {
+        if (info === undefined) continue;
+        const [flags, number] = [/^flags:\s*(\d+)$/m.exec(info), /^ino:\s*(\d+)$/m.exec(info)];
+        if (!flags || !number) return undefined;
+        if (Number(number[1]) === inode && parseInt(flags[1], 8) & OpenFlag.ACCESS_MODE) return true;
+      }
     }
     return false;
   } catch (error) {
