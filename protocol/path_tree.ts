@@ -5,6 +5,13 @@ interface Node<T> {
   children?: Map<string, Node<T>>;
 }
 
+/** Each name of a path may take a node, so in a bounded tree a deep path counts once for each this many. */
+const NAMES_AN_ENTRY = 8;
+
+export function costOf(path: string): number {
+  return Math.max(1, Math.ceil(namesOf(path).length / NAMES_AN_ENTRY));
+}
+
 /** A map keyed by normalised path that finds everything below a directory without looking at the rest. */
 export class PathTree<T extends NonNullable<unknown>> {
   #root: Node<T> = {};
@@ -44,11 +51,6 @@ export class PathTree<T extends NonNullable<unknown>> {
       if (trail[depth].value !== undefined || trail[depth].children?.size) break;
       trail[depth - 1].children!.delete(names[depth - 1]);
     }
-  }
-
-  /** Whether anything lies strictly below `path`. */
-  hasBelow(path: string): boolean {
-    return Boolean(this.#find(path)?.children?.size);
   }
 
   /** The names directly below `path` that have an entry at or below them. */

@@ -1,5 +1,5 @@
-import { PathTree } from "../protocol/path_tree.ts";
-import { namesOf, parentOf } from "../protocol/paths.ts";
+import { costOf, PathTree } from "../protocol/path_tree.ts";
+import { parentOf } from "../protocol/paths.ts";
 import type { Change } from "../protocol/schemas.ts";
 
 /**
@@ -19,9 +19,6 @@ export interface Hit {
   changes: Change[];
   confirm(): void;
 }
-
-/** Each name of a path may take a node of the table, so a deep path counts as one hold for each this many. */
-const NAMES_A_HOLD = 8;
 
 export const EVERYTHING: Change = { path: "", tree: true };
 
@@ -108,10 +105,6 @@ export class Holds {
     this.#size += cost;
     this.#budget.left -= cost;
   }
-}
-
-function costOf(path: string): number {
-  return Math.max(1, Math.ceil(namesOf(path).length / NAMES_A_HOLD));
 }
 
 function noStamps(): Record<HoldKind, PathTree<number>> {

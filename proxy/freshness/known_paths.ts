@@ -1,6 +1,6 @@
 import { LRUCache } from "lru-cache";
 import { LIMITS } from "../../protocol/limits.ts";
-import { PathTree } from "../../protocol/path_tree.ts";
+import { costOf, PathTree } from "../../protocol/path_tree.ts";
 import { joinPath, nameOf, parentOf } from "../../protocol/paths.ts";
 import type { Attributes, Change, Entry } from "../../protocol/schemas.ts";
 import type { Lookup } from "../../protocol/server_methods.ts";
@@ -42,7 +42,7 @@ export class KnownPaths {
     this.#evicted = evicted;
     this.#recency = new LRUCache({
       maxSize: LIMITS.knownPaths,
-      sizeCalculation: (item) => "entries" in item ? item.entries.size + 1 : 1,
+      sizeCalculation: (item) => "entries" in item ? item.entries.size + costOf(item.path) : costOf(item.lookup.path),
       dispose: (item, _, reason) => {
         if (reason !== "evict") return;
         if ("lookup" in item) return this.#paths.delete(item.lookup.path);

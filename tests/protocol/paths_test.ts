@@ -57,7 +57,7 @@ Deno.test("a PathTree behaves as a Map that is searched in full", async () => {
         const within = [...model].filter(([path]) => isWithin(path, probe));
         assert.deepEqual([tree.size, tree.get(probe)], [model.size, model.get(probe)]);
         assert.deepEqual(tree.within(probe).sort(), within.sort());
-        assert.equal(tree.hasBelow(probe), within.some(([path]) => path !== probe));
+        assert.equal(tree.namesBelow(probe).length > 0, within.some(([path]) => path !== probe));
       }
     }),
     { ...RUNS, numRuns: 300 },
