@@ -5,7 +5,7 @@
 #   services.sh --postgres crash|start  from within COMMAND: stops PostgreSQL without a checkpoint, or starts it again
 #
 # COMMAND finds them through TEST_POSTGRES_URL, TEST_S3_ENDPOINT, TEST_S3_KEY and TEST_S3_SECRET.
-# On Debian: apt-get install --no-install-recommends postgresql ceph-mon ceph-osd radosgw
+# On Debian: apt-get install --no-install-recommends postgresql ceph-mon ceph-osd radosgw curl
 set -euo pipefail
 
 fail() {
@@ -46,8 +46,22 @@ launch() {
   echo $! >>"$home/daemons"
 }
 
+# A Ceph client may send its first command before it has learned the cluster's id, and is then refused.
+tell_monitor() {
+  for _ in {1..4}; do
+    if timeout 30 ceph "$@"; then return; fi
+  done
+  fail "the monitor did not accept: $*"
+}
+
+put_to_gateway() {
+  curl --silent --fail --max-time 30 --noproxy '*' --aws-sigv4 aws:amz:us-east-1:s3 --user "larder:$secret" \
+    --header "x-amz-content-sha256: UNSIGNED-PAYLOAD" --header "content-length: 0" --request PUT \
+    "http://127.0.0.1:$gateway_port/$1"
+}
+
 start_gateway() {
-  local cluster address="v1:127.0.0.1:$monitor_port"
+  local cluster deadline address="v1:127.0.0.1:$monitor_port"
   cluster=$(</proc/sys/kernel/random/uuid)
   mkdir -p "$home"/ceph/{monitor,disk}
   export CEPH_CONF=$home/ceph/config
@@ -64,24 +78,25 @@ start_gateway() {
     printf 'auth_%s_required = none\n' cluster service client
     echo "[osd]"
     printf '%s_addr = 127.0.0.1\n' public cluster
-    # An OSD that registers itself may ask before it has learned the cluster's id, and exits at the "wrong fsid".
+    # An OSD that registers itself exits if it is refused, so `tell_monitor` does that for it.
     printf 'osd_%s_update_on_start = false\n' class crush
   } >"$CEPH_CONF"
   monmaptool --create --fsid "$cluster" --addv only "[$address]" "$home/ceph/map"
   ceph-mon --id only --mkfs --monmap "$home/ceph/map"
   launch ceph-mon --id only
-  timeout 60 ceph osd create
-  timeout 60 ceph osd crush add osd.0 1 root=default
+  tell_monitor osd create
+  tell_monitor osd crush add osd.0 1 root=default
   ceph-osd --id 0 --mkfs
   launch ceph-osd --id 0
   timeout 120 radosgw-admin user create --uid larder --display-name Larder --access-key larder --secret "$secret" \
     --max-buckets 0 >/dev/null
   launch radosgw --name client.gateway
-  for _ in {1..1200}; do
-    if (: <"/dev/tcp/127.0.0.1/$gateway_port") 2>/dev/null; then return; fi
-    sleep 0.1
+  # It makes its pools at the first writes, so an open port doesn't yet show that it works.
+  for ((deadline = SECONDS + 120; SECONDS < deadline; )); do
+    if put_to_gateway ready && put_to_gateway ready/object; then return; fi
+    sleep 0.2
   done
-  fail "the gateway did not start listening"
+  fail "the gateway accepted no write"
 }
 
 stop_services() {
@@ -112,9 +127,9 @@ if [[ ${1-} == --postgres ]]; then
 fi
 
 (($# > 0)) || fail "usage: services.sh COMMAND [ARG...]"
-for program in deno initdb pg_ctl ceph ceph-mon ceph-osd monmaptool radosgw radosgw-admin; do
+for program in deno curl initdb pg_ctl ceph ceph-mon ceph-osd monmaptool radosgw radosgw-admin; do
   command -v "$program" >/dev/null ||
-    fail "$program is missing; the services need Deno and Debian's postgresql, ceph-mon, ceph-osd and radosgw"
+    fail "$program is missing; the services need Deno and Debian's postgresql, ceph-mon, ceph-osd, radosgw and curl"
 done
 
 read -r postgres_port monitor_port gateway_port secret < <(deno eval '
