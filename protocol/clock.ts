@@ -27,7 +27,16 @@ export function pause(ms: number, signal?: AbortSignal): Promise<void> {
   });
 }
 
+const POLL_EVERY_MS = 3;
+let polledAt = 0;
+
 /** Lets sockets and timers have a turn. A long loop of synchronous work calls it between steps. */
-export function nextTurn(): Promise<void> {
-  return new Promise((resolve) => setImmediate(resolve));
+export async function nextTurn(): Promise<void> {
+  // Deno asks the system about its sockets when it has nothing to run, and otherwise only once in about 60 turns.
+  // Waiting for another thread leaves it with nothing to run, for a twentieth of what the shortest timer takes.
+  if (performance.now() - polledAt > POLL_EVERY_MS) {
+    await crypto.subtle.digest("SHA-256", new Uint8Array());
+    polledAt = performance.now();
+  }
+  await new Promise((resolve) => setImmediate(resolve));
 }

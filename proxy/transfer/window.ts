@@ -8,7 +8,6 @@ const LARGEST = 16 * MiB;
 const LARGEST_PIECE = 256 * KiB;
 /** The least queueing that is allowed for, so that a busy processor at either end doesn't leave the link idle. */
 const MIN_SLACK_MS = 20;
-const SAMPLES = 24;
 
 /** What a transfer needs of a window. */
 export type Pacer = Pick<Window, "size" | "piece" | "start" | "run">;
@@ -22,8 +21,6 @@ export class Window {
   #semaphore = new Semaphore(() => this.#size);
   #roundTrip: () => number;
   #delivered = 0;
-  /** Recent delivery rates, in bytes a millisecond. The highest stands for the link. */
-  #rates: number[] = [];
 
   /** `roundTrip` gives the link's round trip when nothing is queued, in milliseconds. */
   constructor(roundTrip: () => number) {
@@ -36,7 +33,7 @@ export class Window {
 
   /** How much to move in one message. On a slow link it is small, so that heartbeats get through in between. */
   get piece(): number {
-    return Math.min(LARGEST_PIECE, 2 ** Math.floor(Math.log2(this.#size / 2)));
+    return Math.min(LARGEST_PIECE, 2 ** Math.floor(Math.log2(this.#size / 4)));
   }
 
   /** Waits for room for `bytes`, starts `transfer`, and returns without waiting for it. */
@@ -55,7 +52,6 @@ export class Window {
 
   /** Starts again from the smallest size: the link fell silent, perhaps only because a piece took too long. */
   collapse(): void {
-    this.#rates = [];
     this.#size = SMALLEST;
   }
 
@@ -65,19 +61,21 @@ export class Window {
     try {
       const result = await transfer();
       this.#delivered += bytes;
-      this.#learn((this.#delivered - before) / Math.max(0.1, performance.now() - started), wasFull);
+      const rate = (this.#delivered - before) / Math.max(0.1, performance.now() - started);
+      this.#learn(rate, { bytes, wasFull });
       return result;
     } finally {
       this.#semaphore.release(bytes);
     }
   }
 
-  #learn(rate: number, wasFull: boolean): void {
+  /** `rate` is in bytes a millisecond. Answers come in bunches, so it is averaged over a window's worth of them. */
+  #learn(rate: number, { bytes, wasFull }: { bytes: number; wasFull: boolean }): void {
     const roundTrip = this.#roundTrip();
     const span = roundTrip + Math.max(roundTrip, MIN_SLACK_MS);
     // With room to spare, a low rate says only that there was little to send.
     if (!wasFull && rate * span <= this.#size) return;
-    this.#rates = [...this.#rates.slice(1 - SAMPLES), rate];
-    this.#size = Math.min(LARGEST, Math.max(SMALLEST, Math.max(...this.#rates) * span));
+    const step = (rate * span - this.#size) * Math.min(1, bytes / this.#size);
+    this.#size = Math.min(LARGEST, Math.max(SMALLEST, this.#size + step));
   }
 }
