@@ -9,6 +9,9 @@ import type { Link } from "../link.ts";
 import type { Reuse } from "./delta.ts";
 import { Semaphore } from "./semaphore.ts";
 
+/** Below this size, hashing and assembling a file are too quick to be worth a second message. */
+const OVERLAP_MIN_BYTES = 16 * MiB;
+
 /** What a new file shares with a version that the server has. */
 export interface Delta {
   basis: number;
@@ -142,5 +145,7 @@ export class Uploader {
       batch.runs.push(reuse);
     }
     if (batch.runs.length > 0) yield batch;
+    // The last batch goes with the commit, which waits for the hash. The server can be assembling a large file by then.
+    if (reuses.length > 0 && size > OVERLAP_MIN_BYTES) yield { runs: [], weight: 0 };
   }
 }

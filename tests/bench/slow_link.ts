@@ -1,3 +1,6 @@
+import assert from "node:assert/strict";
+import { createHash } from "node:crypto";
+import { hashBytes } from "../../protocol/content.ts";
 import { GiB, KiB, MiB } from "../../protocol/limits.ts";
 import { formatSize } from "../../protocol/units.ts";
 import { encode, randomBytes, spliced } from "../support/data.ts";
@@ -18,6 +21,7 @@ export async function benchSlowLink() {
     await firstByte(),
     ...await smallOpens(),
     await fiftyClients(),
+    ...await smallFiles(),
   ];
   printTable("The reference link: 40 ms, 100 Mbit/s", ["Work", "Measured", "Target", ""], rows);
 }
@@ -40,7 +44,11 @@ async function smallInsert() {
 async function bulk(encoding: string, bound: number) {
   await using site = await Site.start((root) => plantFile(root, "cold", SIZE));
   const { client } = await site.proxy({ link, flags: encoding === "base64" ? [] : ["--binary-frames"] });
-  const read = await timed(() => client.get("cold"));
+  const hash = createHash("sha256");
+  const read = await timed(async () => {
+    for await (const piece of client.pieces(await client.open("cold"))) hash.update(piece);
+  });
+  assert.equal(hash.digest("hex"), hashBytes(Deno.readFileSync(`${site.root}/cold`)));
   const fd = await client.open("new", "create");
   await client.write(fd, randomBytes(SIZE));
   const upload = await timed(() => client.call("close", { fd }));
@@ -102,6 +110,28 @@ async function fiftyClients() {
     "1 copy",
     verdict(down < 1.01 * size),
   ];
+}
+
+async function smallFiles() {
+  const FILES = 20;
+  await using site = await Site.start(async (root) => {
+    for (let index = 0; index < FILES; index++) await plantFile(root, `${index}`, 4 * KiB);
+  });
+  const { client } = await site.proxy({ link });
+  const times = { "Cold open": [] as number[], "Warm open": [] as number[], "Close of a write": [] as number[] };
+  for (let index = 0; index < FILES; index++) {
+    let fd = 0;
+    times["Cold open"].push(await timed(() => client.open(`${index}`)));
+    times["Warm open"].push(await timed(async () => fd = await client.open(`${index}`, "write")));
+    await client.write(fd, randomBytes(4 * KiB, index));
+    times["Close of a write"].push(await timed(() => client.call("close", { fd })));
+  }
+  return Object.entries(times).map(([work, each]) => [
+    `${work}, 4 KiB`,
+    `median ${formatTime(median(each))}`,
+    "1 round trip",
+    verdict(Math.round(median(each) / link.roundTrip) === 1),
+  ]);
 }
 
 if (import.meta.main) await benchSlowLink();

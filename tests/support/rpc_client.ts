@@ -1,3 +1,4 @@
+import { gather } from "../../client/pipeline.ts";
 import { CLIENT_METHODS, type ClientMethods, type ClientParams } from "../../protocol/client_methods.ts";
 import { LIMITS } from "../../protocol/limits.ts";
 import type { Connection } from "../../protocol/rpc/connection.ts";
@@ -29,12 +30,15 @@ export class RpcClient implements Disposable {
   }
 
   /** Everything that a descriptor holds, leaving its position alone. */
-  async readAll(fd: number) {
-    const pieces: Uint8Array<ArrayBuffer>[] = [];
+  readAll(fd: number) {
+    return gather(this.pieces(fd));
+  }
+
+  async *pieces(fd: number) {
     for (let offset = 0;; offset += LIMITS.ioBytes) {
       const { data } = await this.call("read", { fd, offset, length: LIMITS.ioBytes });
-      pieces.push(data as Uint8Array<ArrayBuffer>);
-      if (data.length < LIMITS.ioBytes) return pieces.length === 1 ? data : await new Blob(pieces).bytes();
+      yield data;
+      if (data.length < LIMITS.ioBytes) return;
     }
   }
 
