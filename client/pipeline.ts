@@ -1,4 +1,5 @@
 import { KiB } from "../protocol/limits.ts";
+import { free } from "../protocol/memory.ts";
 import type { Link } from "./link.ts";
 
 /** A call may carry 1 MiB, but with smaller pieces the two ends overlap sooner, and other calls wait less. */
@@ -69,7 +70,7 @@ export class WritePipeline {
         data,
         offset: offset === undefined ? offset : offset + at,
       });
-      answer.catch(() => {});
+      answer.then(() => free(data), () => {});
       this.#pending.push(answer);
       at += data.length;
     } while (at < bytes.length);

@@ -71,11 +71,11 @@ function descriptorHandlers(client: Client, descriptors: Descriptors): Pick<Hand
           if (offset === undefined) descriptor.isAdrift = true;
           throw error;
         });
-        const data = await session.read(start, count);
+        const data = call.spend(await session.read(start, count));
         if (offset === undefined) descriptor.position += data.length;
         return { data };
       }),
-    write: ({ fd, data, offset }) =>
+    write: ({ fd, data, offset }, call) =>
       descriptors.use(fd, "write", async (descriptor) => {
         const { session } = descriptor;
         const refuse = (reason: string): never => {
@@ -87,7 +87,7 @@ function descriptorHandlers(client: Client, descriptors: Descriptors): Pick<Hand
         if (descriptor.isAdrift && offset === undefined && !session.append) {
           refuse("an earlier read or seek was turned away, so the position is in doubt; seek first");
         }
-        await session.write(offset ?? descriptor.position, data);
+        await session.write(offset ?? descriptor.position, call.spend(data));
         if (offset === undefined) {
           descriptor.position = session.append ? session.size : descriptor.position + data.length;
         }

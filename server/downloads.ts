@@ -36,7 +36,7 @@ export class Downloads {
     const count = Math.min(length, use.content.size - offset);
     if (count <= 0) return { data: new Uint8Array() };
     await call.reserve(count);
-    return this.pack(await use.content.read(offset, count));
+    return this.pack(call.spend(await use.content.read(offset, count)));
   }
 
   async fetch({ versions }: ServerParams<"store.fetch">, call: Call): Promise<ServerResult<"store.fetch">> {

@@ -4,6 +4,7 @@ import { nextTurn } from "../protocol/clock.ts";
 import { DiskFile, flushPath } from "../protocol/disk_file.ts";
 import { errnoOf, LarderError, toLarderError } from "../protocol/errors.ts";
 import { LIMITS, MiB } from "../protocol/limits.ts";
+import { free } from "../protocol/memory.ts";
 import { unpack } from "../protocol/packing.ts";
 import { type Range, Ranges } from "../protocol/ranges.ts";
 import type { Part } from "../protocol/server_methods.ts";
@@ -113,6 +114,7 @@ export class Upload {
     }
   }
 
+  /** Frees `bytes`. */
   async #write(file: DiskFile, offset: number, bytes: Uint8Array): Promise<void> {
     this.#checkFits(offset, bytes.length);
     for (const { start, end } of this.#arrived.gaps(offset, offset + bytes.length)) {
@@ -123,7 +125,9 @@ export class Upload {
       this.#flush();
       if (start === this.#hashed) this.#digest(fresh);
     }
-    await this.#pace(bytes.length);
+    const { length } = bytes;
+    free(bytes);
+    await this.#pace(length);
     // This part may have closed a gap, with others waiting behind it.
     const contiguous = this.#arrived.firstGap(this.#hashed, this.size)?.start ?? this.size;
     while (this.#hashed < contiguous) {

@@ -1,9 +1,10 @@
 // Deno's WebSocket client can't turn off Nagle's algorithm, and writes a header apart from its payload. Every request
 // over 1 KiB then waits for an acknowledgement: 40 ms on loopback, and a round trip more on a real link. The `ws`
 // package has no such wait, but takes more than twice the processor time for each chunk.
-import { Buffer } from "node:buffer";
+import { Buffer, isUtf8 } from "node:buffer";
 import { nextTurn } from "../clock.ts";
 import { LIMITS } from "../limits.ts";
+import { free } from "../memory.ts";
 import type { Inflow } from "./inflow.ts";
 import { CLOSED, LOST, type Socket, type SocketEvents } from "./socket.ts";
 
@@ -16,7 +17,7 @@ const HEADER_ROOM = 16;
 /** How long the other end has to take what is queued, and a close. */
 const LINGER_MS = 1_000;
 
-const decoder = new TextDecoder("utf-8", { fatal: true, ignoreBOM: true });
+const decoder = new TextDecoder();
 
 /** The caller's end of a WebSocket (RFC 6455) whose handshake is done. It uses no extensions. */
 export class ClientSocket implements Socket {
@@ -61,7 +62,7 @@ export class ClientSocket implements Socket {
       await nextTurn();
       const { opcode, isFinal, payload } = await this.#readFrame(MESSAGE_BYTES - (partial?.bytes ?? 0));
       if (opcode === CLOSE) {
-        const reason = decoder.decode(payload.subarray(2));
+        const reason = textOf(payload.subarray(2));
         this.close("");
         return reason || CLOSED;
       }
@@ -69,7 +70,7 @@ export class ClientSocket implements Socket {
       if (opcode === PING || opcode === PONG) continue;
       if (partial ? opcode !== CONTINUATION : opcode !== TEXT && opcode !== BINARY) throw new Error("a stray frame");
       if (isFinal && !partial) {
-        message(opcode === TEXT ? decoder.decode(payload) : new Uint8Array(payload));
+        message(opcode === TEXT ? textOf(payload) : new Uint8Array(payload));
         continue;
       }
       partial ??= { opcode, pieces: [], bytes: 0 };
@@ -78,7 +79,7 @@ export class ClientSocket implements Socket {
       partial.bytes += Math.max(payload.length, HEADER_ROOM);
       if (!isFinal) continue;
       const whole = Buffer.concat(partial.pieces);
-      message(partial.opcode === TEXT ? decoder.decode(whole) : whole);
+      message(partial.opcode === TEXT ? textOf(whole) : whole);
       partial = undefined;
     }
   }
@@ -108,8 +109,7 @@ export class ClientSocket implements Socket {
       for (let written = 0; written < frame.length;) written += await this.#conn.write(frame.subarray(written));
       this.queued -= frame.length;
       this.#outgoing.shift();
-      // Frees it now: the collector would let tens of megabytes of these pile up.
-      frame.buffer.transfer(0);
+      free(new Uint8Array(frame.buffer));
     }
   }
 
@@ -121,6 +121,12 @@ export class ClientSocket implements Socket {
     clearTimeout(this.#linger);
     this.#conn.close();
   }
+}
+
+/** Checking apart is several times as fast as a decoder that is `fatal`. */
+function textOf(bytes: Uint8Array): string {
+  if (!isUtf8(bytes)) throw new Error("text that is not UTF-8");
+  return decoder.decode(bytes);
 }
 
 /** A whole frame, in a buffer of its own. */

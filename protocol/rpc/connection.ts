@@ -2,6 +2,7 @@ import { JSONRPCClient, JSONRPCErrorCode, type JSONRPCResponse } from "json-rpc-
 import { isErrno, LarderError } from "../errors.ts";
 import { LIMITS } from "../limits.ts";
 import { type Log, silentLog } from "../log.ts";
+import { free } from "../memory.ts";
 import { Dispatcher, errorResponse } from "./dispatcher.ts";
 import { decodeFrame, encodeFrame, type Frame } from "./frames.ts";
 import type { Call, Handlers, Methods, Params, Remote, Result } from "./methods.ts";
@@ -138,6 +139,10 @@ export class Connection {
     const releases: (() => void)[] = [];
     const call: Call = {
       reserve: async (bytes) => void releases.push(await this.#window.reserve(bytes, Array.isArray(message))),
+      spend: (bytes) => {
+        releases.push(() => free(bytes));
+        return bytes;
+      },
     };
     try {
       const answer = await (Array.isArray(message)

@@ -18,6 +18,8 @@ export interface Call {
    * answer, so that a caller that stops reading holds up its own requests and does not grow memory.
    */
   reserve(bytes: number): Promise<void>;
+  /** Frees `bytes` once the answer has been sent, and returns them. */
+  spend(bytes: Uint8Array): Uint8Array;
 }
 
 /** Handlers start in the order in which their requests arrive, and run side by side from their first `await`. */

@@ -270,7 +270,7 @@ export class Copies implements Evictable {
 
   #list(copy: Copy): void {
     const { origin, store, path, attributes } = copy.label;
-    this.#tree(origin).set(path, [...this.#at(origin, path), copy]);
+    this.#tree(origin).set(path, this.#at(origin, path).concat(copy));
     this.#byVersion.set(versionKey(origin, store, attributes), copy);
     if (attributes.size >= DELTA_MIN_BYTES) this.#large.add(copy);
   }

@@ -32,13 +32,13 @@ export class Copy {
   flushed = false;
   /** Called when it is deleted, to stop its download. */
   onDelete?: () => void;
-  #verified?: Promise<boolean>;
+  #verified?: true | Promise<boolean>;
 
   constructor(blob: Blob, label: Label, { cachedAt, trusted }: { cachedAt: number; trusted: boolean }) {
     this.blob = blob;
     this.label = label;
     this.cachedAt = cachedAt;
-    if (trusted) this.#verified = Promise.resolve(true);
+    if (trusted) this.#verified = true;
   }
 
   get isComplete(): boolean {

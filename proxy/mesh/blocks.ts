@@ -25,8 +25,9 @@ export async function readByBlock(
   return parts.length === 1 ? await parts[0] : Buffer.concat(await Promise.all(parts));
 }
 
+/** A copy, since the block may be remembered. */
 export function partOf(block: Uint8Array, { start, end }: Range): Uint8Array {
-  return block.subarray(start % BLOCK_BYTES, start % BLOCK_BYTES + end - start);
+  return new Uint8Array(block.subarray(start % BLOCK_BYTES, start % BLOCK_BYTES + end - start));
 }
 
 /** Remembers the latest results of `load`, so that reads that straddle a block or a page don't fetch it twice. */

@@ -175,10 +175,7 @@ export class Neighbours {
         appointment.problem = await channel.connection.closed;
         if (performance.now() - started > LAST_BACKOFF_MS) backoff = FIRST_BACKOFF_MS;
       } catch (error) {
-        const reason = messageOf(error).replace(
-          /[^:]*status code: 404.*/i,
-          " it admits no members without --mesh-token",
-        );
+        const reason = messageOf(error).replace(/it answers HTTP 404.*/, "it admits no members without --mesh-token");
         if (reason !== appointment.problem && !signal.aborted) {
           log("warn", "cannot reach a neighbour; will keep trying", { url: appointment.url, reason });
         }

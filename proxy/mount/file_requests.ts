@@ -1,4 +1,5 @@
 import { LarderError } from "../../protocol/errors.ts";
+import { free } from "../../protocol/memory.ts";
 import { isPremature } from "./closes.ts";
 import { FILE_TYPE_MASK, FileType, OpenFlag, OpenReply, WRITE_FROM_CACHE } from "./kernel/constants.ts";
 import { openReply, writeReply } from "./kernel/replies.ts";
@@ -73,7 +74,9 @@ export class FileRequests {
 
   async read(request: Request): Promise<void> {
     const { file } = this.#handle(request.i64());
-    request.reply(await file.read(request.i64(), request.u32()));
+    const bytes = await file.read(request.i64(), request.u32());
+    request.reply(bytes);
+    free(bytes);
   }
 
   async write(request: Request): Promise<void> {

@@ -1,5 +1,6 @@
 import { errnoOf, LarderError, messageOf, toLarderError } from "../../protocol/errors.ts";
 import type { Log } from "../../protocol/log.ts";
+import { free } from "../../protocol/memory.ts";
 import { type Range, Ranges } from "../../protocol/ranges.ts";
 import type { Copies } from "../cache/copies.ts";
 import type { Copy } from "../cache/copy.ts";
@@ -152,7 +153,10 @@ export class Download {
       const { start, end } = range;
       this.#claimed.add(start, end);
       const { done } = await this.source.window.start(end - start, () => this.source.read(start, end - start));
-      done.then((bytes) => this.#store(start, bytes), (error) => {
+      done.then((bytes) => {
+        this.#store(start, bytes);
+        free(bytes);
+      }, (error) => {
         this.#unclaim(start, end);
         this.#fail(error);
       });

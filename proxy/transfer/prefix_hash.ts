@@ -2,6 +2,7 @@ import { createHash } from "node:crypto";
 import { nextTurn } from "../../protocol/clock.ts";
 import type { ByteSource } from "../../protocol/content.ts";
 import { MiB } from "../../protocol/limits.ts";
+import { free } from "../../protocol/memory.ts";
 import type { Ranges } from "../../protocol/ranges.ts";
 
 /** Hashes a file while its ranges arrive, so that the hash is ready soon after the last of them. */
@@ -43,6 +44,7 @@ export class PrefixHash {
       const bytes = this.#read(this.#hashed, length);
       if (bytes.length !== length) throw new Error("the cached file was cut short");
       this.#update(bytes);
+      free(bytes);
     }
   }
 

@@ -7,7 +7,7 @@ import { type ReadAheadBudget, Stream, type StreamOptions } from "./stream.ts";
 
 /** The bytes of the version that a session opened. They never change. */
 export interface Reader extends Disposable {
-  /** The range must lie within the file, and not be empty. */
+  /** The range must lie within the file, and not be empty. The bytes are the caller's. */
   read(offset: number, length: number): Uint8Array | Promise<Uint8Array>;
   /** Waits until all of it is cached, and returns the copy. Undefined if it is not being cached. */
   whole(): Promise<Copy | undefined>;
@@ -80,7 +80,7 @@ export function streamReader(source: VersionSource, options: StreamOptions): Rea
 /** Reads a small file that arrived whole and that the cache has no room for. */
 export function memoryReader(bytes: Uint8Array): Reader {
   return {
-    read: (offset, length) => bytes.subarray(offset, offset + length),
+    read: (offset, length) => new Uint8Array(bytes.subarray(offset, offset + length)),
     whole: () => Promise.resolve(undefined),
     [Symbol.dispose]: () => {},
   };

@@ -11,7 +11,7 @@ import type { Pacer, Window } from "./window.ts";
 export interface VersionSource extends OutlineSource, Disposable {
   /** Paces the reads. */
   readonly window: Pacer;
-  /** Exactly `length` bytes of that version, or an error. */
+  /** Exactly `length` bytes of that version, which are the caller's, or an error. */
   read(offset: number, length: number): Promise<Uint8Array>;
   /** Its SHA-256, as the origin knows it. */
   digest(): Promise<string>;

@@ -1,5 +1,6 @@
 import { nextTurn } from "../../protocol/clock.ts";
 import { MiB } from "../../protocol/limits.ts";
+import { free } from "../../protocol/memory.ts";
 import type { Blob } from "../cache/blob.ts";
 import { localOutline, type OutlineSource, planDelta, type Reuse } from "./delta.ts";
 
@@ -30,7 +31,9 @@ export async function seed(blob: Blob, basis: Basis, { target, signal, planned, 
     for (let done = 0; done < length; done += MiB) {
       const count = Math.min(MiB, length - done);
       const at = backwards ? length - done - count : done;
-      blob.write(offset + at, read(from + at, count));
+      const bytes = read(from + at, count);
+      blob.write(offset + at, bytes);
+      free(bytes);
       placed(offset + at, offset + at + count);
       await nextTurn();
     }

@@ -1,5 +1,6 @@
 import { errnoOf, LarderError } from "../../protocol/errors.ts";
 import { LIMITS, MiB } from "../../protocol/limits.ts";
+import { free } from "../../protocol/memory.ts";
 import { pack } from "../../protocol/packing.ts";
 import { Ranges } from "../../protocol/ranges.ts";
 import type { Part, ServerResult } from "../../protocol/server_methods.ts";
@@ -96,7 +97,11 @@ export class Uploader {
         failure ??= error;
         break;
       }
-      const stage = (): Promise<unknown> => attachment.call("store.stage", { upload: id, size, parts: partsOf(full) });
+      const stage = async (): Promise<void> => {
+        const parts = partsOf(full);
+        await attachment.call("store.stage", { upload: id, size, parts });
+        for (const part of parts) if ("data" in part) free(part.data);
+      };
       const { done } = await this.#link.up.start(full.weight, async () => failure ?? await stage());
       const settled: Promise<void> = done.then(upload.progress, (error) => {
         failure ??= errnoOf(error) === "ESTALE" ? new LarderError("ENODATA", "the delta's basis is gone") : error;

@@ -15,7 +15,10 @@ const content = fc.array(run, { maxLength: 5 }).map((runs) => Buffer.concat(runs
 
 /** The source gives at most `most` bytes a read. */
 function outlineOf(bytes: Uint8Array, most = Infinity): Promise<Outline> {
-  return Outline.of({ size: bytes.length, read: (at, length) => bytes.subarray(at, at + Math.min(length, most)) });
+  return Outline.of({
+    size: bytes.length,
+    read: (at, length) => new Uint8Array(bytes.subarray(at, at + Math.min(length, most))),
+  });
 }
 
 function chunksOf(outline: Outline): Span[] {

@@ -249,3 +249,12 @@ test("while the server is away, ranges that have arrived are read and others giv
   await until("it reconnects", async () => (await client.call("stats", {})).server?.connected);
   sameBytes(await client.readAll(fd), content);
 });
+
+test("a file that arrives whole and can't fit the cache can be read again and again", async () => {
+  await using rig = await Rig.start();
+  const content = randomBytes(100 * KiB);
+  Deno.writeFileSync(rig.inRoot("f"), content);
+  const client = await rig.client({ cacheSize: 50 * KiB });
+  const fd = await client.open("f");
+  for (let round = 0; round < 3; round++) sameBytes(await client.readAll(fd), content);
+});
