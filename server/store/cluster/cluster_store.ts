@@ -129,17 +129,16 @@ export class ClusterStore implements Store {
 
   async commit(path: string, commit: Commit): Promise<Committed> {
     // A server that stalled for a whole grace period may have lost its objects. The staged file is still there.
-    const ifCollected = { ...this.#backend.limits, isPassing: isBrokenReference, signal: this.#closed.signal };
-    const committed = await retry(async () => {
+    const committed = await this.#change(async () => {
       using held = await this.#objects.upload(commit);
-      return await this.#publish({
+      return await this.#publisher.publish({
         paths: [path],
         follow: true,
         author: commit,
         upload: commit.upload,
         make: (draft) => edits.commit(draft, { ...commit, objects: held.names }),
       });
-    }, ifCollected);
+    });
     // The commit stands whatever happens to this file, and the work directory goes when the server stops.
     await Deno.remove(commit.file).catch(() => {});
     return committed;
@@ -182,8 +181,14 @@ export class ClusterStore implements Store {
     return this.#parts.disposeAsync();
   }
 
-  async #publish<T extends Effect>(plan: Plan<T>): Promise<Published<T>> {
-    const published = await this.#publisher.publish(plan);
+  #publish<T extends Effect>(plan: Plan<T>): Promise<Published<T>> {
+    return this.#change(() => this.#publisher.publish(plan));
+  }
+
+  /** Collectors lock no paths, so one may delete a ghost or an object that `attempt` is about to refer to. */
+  async #change<T>(attempt: () => Promise<T>): Promise<T> {
+    const { patienceMs } = this.#backend.limits;
+    const published = await retry(attempt, { patienceMs, isPassing: isBrokenReference, signal: this.#closed.signal });
     this.#pruning.wake();
     return published;
   }

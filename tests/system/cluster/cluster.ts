@@ -107,8 +107,8 @@ export class Cluster implements AsyncDisposable {
     return this.#parts.use(await launch(["server", ...command.flags, ...flags], { env: { ...command.env, ...env } }));
   }
 
-  /** Makes the next change stop in the middle of its COMMIT, until `release`. */
-  async holdNextCommit() {
+  /** Makes the next change, or the next transaction with this `event`, stop in its COMMIT until `release`. */
+  async holdNextCommit(event = "insert on larder.receipts") {
     const session = await this.sql.reserve();
     await session.unsafe(`
       select pg_advisory_lock(1, 1);
@@ -117,7 +117,7 @@ export class Cluster implements AsyncDisposable {
         if nextval('commits') = 1 then perform pg_advisory_xact_lock(1, 1); end if;
         return null;
       end $$;
-      create constraint trigger hold after insert on larder.receipts initially deferred
+      create constraint trigger hold after ${event} initially deferred
         for each row execute function hold()`);
     return {
       reached: () => this.waiters(1),

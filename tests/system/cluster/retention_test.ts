@@ -77,3 +77,17 @@ test("histories outlive their directory, and join those of a directory that is r
   assert.deepEqual(await versionsOf(store, "old/in/b"), [only.version]);
   assert.deepEqual((await store.list("old/in", { limit: 10 })).entries.map(({ name }) => name), ["a"]);
 });
+
+test("a rename succeeds while a history that it would join is being dropped", async () => {
+  await using cluster = await Cluster.create();
+  const store = await cluster.open({ historyAge: DAY });
+  for (const path of ["from", "to"]) await store.mkdir(path, AUTHOR);
+  const [expired, kept] = [await put(store, "from/a", "1"), await put(store, "to/a", "2")];
+  for (const path of ["from/a", "to/a"]) await store.unlink(path, AUTHOR);
+  const pruning = await cluster.holdNextCommit("delete on larder.nodes");
+  await cluster.sql`update larder.versions set retired = now() - interval '2 days' where version = ${expired.version}`;
+  await store.mkdir("wakes the pruning", AUTHOR);
+  await pruning.reached();
+  await Promise.all([store.rename("from", "to", AUTHOR), cluster.waiters(2).then(pruning.release)]);
+  assert.deepEqual(await versionsOf(store, "to/a"), [kept.version]);
+});
