@@ -41,6 +41,10 @@ export function bucketAddress(options: ClusterOptions): BucketAddress {
     throw new LarderError("EINVAL", "blobs must be s3://BUCKET/PREFIX, spelled with letters, digits and . _ - = only");
   }
   const credentials = options.credentials ?? credentialsFromEnvironment();
+  // These go into headers, and the error for a value that can't would quote it.
+  if (![credentials.accessKeyId, credentials.sessionToken ?? ""].every((value) => /^[ -~]*$/.test(value.trim()))) {
+    throw new LarderError("EINVAL", "the S3 access key and session token must each be one line of printable ASCII");
+  }
   const region = credentials.region ?? variable("AWS_REGION") ?? variable("AWS_DEFAULT_REGION") ?? "us-east-1";
   if (!/^[\w-]+$/.test(region)) throw new LarderError("EINVAL", `${JSON.stringify(region)} is not an S3 region`);
   const endpoint = options.s3Endpoint ?? variable("AWS_ENDPOINT_URL_S3") ?? variable("AWS_ENDPOINT_URL");

@@ -79,6 +79,10 @@ test("wrong credentials and names give the service's reason, and never a secret"
     assert.ok(!message.includes("hunter2") && !message.includes(credentials.secretAccessKey), message);
   }
   await fails(cluster.open({ store: "mysql://larder:hunter2@127.0.0.1/files" }), "EINVAL");
+  for (const wrapped of [{ sessionToken: "hunter2\nmore" }, { accessKeyId: "hunter2\nmore" }]) {
+    const { message } = await fails(cluster.open({ credentials: { ...credentials, ...wrapped } }), "EINVAL");
+    assert.ok(!message.includes("hunter2"), message);
+  }
   // Unescaped, the user and the start of this password read as the test's own host and port.
   for (const separator of ["/", "?"]) {
     const { host } = new URL(store);
