@@ -1,6 +1,5 @@
 import { tmpdir } from "node:os";
 import { join } from "node:path";
-import { lockDirectory } from "../../../protocol/directory_lock.ts";
 
 const PREFIX = "larder-cluster-";
 
@@ -13,7 +12,9 @@ export interface WorkDirectory extends AsyncDisposable {
 /** Makes one in the system's temporary directory, and deletes those that killed servers left there. */
 export async function makeWorkDirectory(): Promise<WorkDirectory> {
   const path = await Deno.makeTempDir({ dir: tmpdir(), prefix: PREFIX });
-  const lock = await lockDirectory(path, "the work directory");
+  // The lock is on the directory itself, since systemd-tmpfiles then leaves all of it alone, however long it is idle.
+  const lock = await Deno.open(path);
+  await lock.lock(true);
   const directory = { staging: join(path, "staging"), objects: join(path, "objects") };
   await Deno.mkdir(directory.staging);
   await Deno.mkdir(directory.objects);
@@ -35,6 +36,6 @@ async function deleteIfAbandoned(path: string, owner: number | null): Promise<vo
   if ((await Deno.lstat(path)).uid !== owner) return;
   // Its server made this only after taking the lock, so a free lock means that the server has ended.
   await Deno.lstat(join(path, "objects"));
-  using _ = await lockDirectory(path, "the work directory");
-  await Deno.remove(path, { recursive: true });
+  using lock = await Deno.open(path);
+  if (await lock.tryLock(true)) await Deno.remove(path, { recursive: true });
 }

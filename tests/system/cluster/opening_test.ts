@@ -1,5 +1,6 @@
 import assert from "node:assert/strict";
 import { existsSync } from "node:fs";
+import { dirname } from "node:path";
 import { collectGarbage, pruneHistory } from "../../../server/store/cluster/collector.ts";
 import { bucketAddress } from "../../../server/store/cluster/options.ts";
 import { fails, until } from "../../support/expect.ts";
@@ -140,4 +141,11 @@ test("a server deletes the scratch files of a killed one, and not those of a liv
   assert.deepEqual([killed.hasFiles(), live.hasFiles()], [false, true]);
   for (const { server } of [live, last]) assert.equal((await server.stop()).code, 0);
   assert.deepEqual([...Deno.readDirSync(temporary.path)], []);
+});
+
+test("a server locks its scratch directory itself, which keeps systemd-tmpfiles from ageing it", async () => {
+  await using cluster = await Cluster.create();
+  const { stagingDir } = await cluster.open();
+  using directory = await Deno.open(dirname(stagingDir));
+  assert.equal(await directory.tryLock(true), false);
 });
