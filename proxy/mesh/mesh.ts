@@ -69,7 +69,7 @@ export class Mesh {
       invalidated: (name, changes) => name ? this.#origins.invalidated(name, changes) : this.#origins.meshChanged(),
     });
     const holders = this.#holders = new Holders(neighbours, log);
-    this.sharing = new Sharing({ neighbours, floods, holders, copies, downloads, counts });
+    this.sharing = new Sharing({ neighbours, floods, holders, copies, downloads, counts, isPeer: () => this.#isPeer });
     this.#origins = new Origins({ ...context, otherSources: this.sharing }, { floods, neighbours });
     this.#staleCopies = new StaleCopies({ floods, holders, downloads, counts, timeout });
   }

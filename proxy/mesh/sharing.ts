@@ -22,6 +22,8 @@ export interface SharingOptions {
   copies: Copies;
   downloads: Downloads;
   counts: MeshCounts;
+  /** Whether the member's own server is its own directory. */
+  isPeer(): boolean;
 }
 
 /**
@@ -43,8 +45,11 @@ export class Sharing implements OtherSources {
     return this.#options.neighbours.hasAny;
   }
 
-  beside(origin: RemoteVersion, { store, path, attributes: { version, size, hash } }: Label): VersionSource {
-    const { floods, holders, downloads, counts } = this.#options;
+  beside(origin: RemoteVersion, label: Label): VersionSource {
+    const { floods, holders, downloads, counts, isPeer } = this.#options;
+    // No holder is nearer than a peer's own disk.
+    if (label.origin === "" && isPeer()) return origin;
+    const { store, path, attributes: { version, size, hash } } = label;
     const wanted = { store, path, version, size };
     // The fraction breaks ties. The time keeps a member that has just joined behind those that it has not heard.
     const ticket = this.#highestTicket = Math.max(Math.floor(this.#highestTicket) + 1, Date.now()) + Math.random();

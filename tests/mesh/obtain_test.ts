@@ -218,3 +218,13 @@ test("an origin that returns at another address is found again, and copies outli
   assert.equal(await member.client.text("a.txt", { origin: "p1" }), "kept");
   assert.equal((await member.client.call("stats", {})).misses, 0);
 });
+
+test("a peer reads its own files from its directory, even if a member has a copy", async () => {
+  await using peers = await Peers.start("line", 2);
+  const [origin, member] = peers.all;
+  const content = randomBytes(MiB);
+  Deno.writeFileSync(join(origin.root, "big"), content);
+  await member.client.get("big", OF_P0);
+  sameBytes(await origin.client.get("big"), content);
+  assert.equal((await member.counts()).bytesServed, 0);
+});
