@@ -71,7 +71,7 @@ export class Mesh {
     const holders = this.#holders = new Holders(neighbours, log);
     this.sharing = new Sharing({ neighbours, floods, holders, copies, downloads, counts, isPeer: () => this.#isPeer });
     this.#origins = new Origins({ ...context, otherSources: this.sharing }, { floods, neighbours });
-    this.#staleCopies = new StaleCopies({ floods, holders, downloads, counts, timeout });
+    this.#staleCopies = new StaleCopies({ floods, holders, copies, downloads, counts, timeout });
   }
 
   /** What clients know the proxy's own store as: a peer's name, or the address of a proxy's server. */

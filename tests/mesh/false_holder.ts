@@ -8,6 +8,8 @@ export class FalseHolder implements AsyncDisposable {
   reads = 0;
   /** What it says to a search for a copy whose origin is away. */
   file?: Reply["file"];
+  /** Whether it also claims to be every origin, with no address. */
+  isOrigin = false;
   #listener: Listener;
 
   constructor(read: (block: number, connection: Connection) => Uint8Array | Promise<Uint8Array>) {
@@ -18,7 +20,9 @@ export class FalseHolder implements AsyncDisposable {
         "mesh.ping": () => ({}),
         "mesh.invalidate": () => ({}),
         "mesh.query": ({ question: { about } }) => ({
-          replies: about === "version" || about === "copy" ? [{ holder: self.name, route: [], file: this.file }] : [],
+          replies: about === "version" || about === "copy" || (about === "origin" && this.isOrigin)
+            ? [{ holder: self.name, route: [], file: this.file }]
+            : [],
           truncated: false,
         }),
         "mesh.read": async ({ block }) => {

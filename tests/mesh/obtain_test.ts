@@ -228,3 +228,48 @@ test("a peer reads its own files from its directory, even if a member has a copy
   sameBytes(await origin.client.get("big"), content);
   assert.equal((await member.counts()).bytesServed, 0);
 });
+
+test("with the origin away, opens at the same moment share one copy", async () => {
+  await using peers = await Peers.start("line", 2);
+  const [origin, holder] = peers.all;
+  const content = randomBytes(2 * MiB);
+  await origin.client.put("big", content);
+  await holder.client.get("big", OF_P0);
+  const member = await peers.add({ peers: [holder.url], offlineReads: true, cacheSize: 3 * MiB });
+  await origin.stop();
+  for (const bytes of await Promise.all([1, 2, 3].map(() => member.client.get("big", OF_P0)))) {
+    sameBytes(bytes, content);
+  }
+  assert.equal((await member.counts()).bytesFetched, content.length);
+});
+
+test("a copy obtained after its origin left in mid-download stays when its holder leaves too", async () => {
+  await using peers = await Peers.start("line", 2);
+  const [origin, holder] = peers.all;
+  const content = randomBytes(2 * MiB);
+  Deno.writeFileSync(join(origin.root, "big"), content);
+  await using stuck = new FalseHolder(() => new Promise(() => {}));
+  const member = await peers.add({ peers: [holder.url, stuck.url], offlineReads: true });
+  await member.client.open("big", "read", OF_P0);
+  await until("the download has begun", () => stuck.reads > 0);
+  await member.stop();
+  await holder.client.get("big", OF_P0);
+  await origin.stop();
+  await member.start({ peers: [holder.url] });
+  sameBytes(await member.client.get("big", OF_P0), content);
+  await holder.stop();
+  sameBytes(await member.client.get("big", OF_P0), content);
+});
+
+test("offline reads use the member's own copy when the origin has no address that it can use", async () => {
+  await using peers = await Peers.start("line", 2, { offlineReads: true });
+  const [origin, member] = peers.all;
+  await origin.client.put("a.txt", "kept");
+  await member.client.get("a.txt", OF_P0);
+  await Promise.all([origin.stop(), member.stop()]);
+  await using hidden = new FalseHolder(() => new Uint8Array());
+  hidden.isOrigin = true;
+  await member.start({ peers: [hidden.url] });
+  assert.equal(await member.client.text("a.txt", OF_P0), "kept");
+  assert.match((await fails(member.client.get("other", OF_P0), "EHOSTUNREACH")).message, /--advertise/);
+});
