@@ -113,10 +113,10 @@ export class Mesh {
     try {
       const known = this.#origins.known(name);
       const origin = known?.view.recall(path, true) ? known : await this.#origins.reach(name);
-      if (!origin?.link.url && !(origin && request.mayBeStale)) {
+      if (!origin || !(origin.link.url || origin.view.recall(path, true))) {
         throw new LarderError("EHOSTUNREACH", `no peer named ${name} answers`);
       }
-      return { ...await origin!.opener.open(path, request), origin: origin! };
+      return { ...await origin.opener.open(path, request), origin };
     } catch (error) {
       const stale = request.mayBeStale && errnoOf(error) === "EHOSTUNREACH" && await this.#staleCopies.open(name, path);
       if (stale) return { ...stale, origin: this.#origins.admit(name) };

@@ -273,3 +273,14 @@ test("offline reads use the member's own copy when the origin has no address tha
   assert.equal(await member.client.text("a.txt", OF_P0), "kept");
   assert.match((await fails(member.client.get("other", OF_P0), "EHOSTUNREACH")).message, /--advertise/);
 });
+
+test("in pull mode a copy within its time-to-refresh opens after a restart, with the origin away", async () => {
+  await using peers = await Peers.start("line", 2, { mode: "pull", ttr: HOUR });
+  const [origin, member] = peers.all;
+  await origin.client.put("a.txt", "kept");
+  await member.client.get("a.txt", OF_P0);
+  await Promise.all([origin.stop(), member.stop()]);
+  await member.start({ peers: [] });
+  assert.equal(await member.client.text("a.txt", OF_P0), "kept");
+  assert.match((await fails(member.client.get("other", OF_P0), "EHOSTUNREACH")).message, /no peer named p0/);
+});
