@@ -104,6 +104,8 @@ export function errorResponse(id: JSONRPCID, thrown: unknown): JSONRPCErrorRespo
 function isRequest(value: unknown): value is JSONRPCRequest {
   if (typeof value !== "object" || value === null) return false;
   const { jsonrpc, method, params, id } = value as Record<string, unknown>;
+  // A strict schema would report each byte as an unknown parameter.
+  if (params instanceof Uint8Array) return false;
   return jsonrpc === "2.0" && typeof method === "string" && (id === undefined || isJSONRPCID(id)) &&
     (params === undefined || typeof params === "object") && !("result" in value) && !("error" in value);
 }

@@ -128,7 +128,7 @@ function endOfString(text: string, start: number): number {
 function replace(value: unknown, swap: (value: object) => unknown): unknown {
   if (typeof value !== "object" || value === null) return value;
   const swapped = swap(value);
-  if (swapped !== value) return swapped;
+  if (swapped !== value || value instanceof Uint8Array) return swapped;
   const fields = value as Record<string, unknown>;
   let copy: Record<string, unknown> | undefined;
   for (const key of Object.keys(fields)) {

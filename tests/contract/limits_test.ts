@@ -1,5 +1,6 @@
 import assert from "node:assert/strict";
 import { KiB, LIMITS, MiB } from "../../protocol/limits.ts";
+import { encodeFrame } from "../../protocol/rpc/frames.ts";
 import { Proxy } from "../../proxy/proxy.ts";
 import { listenProxy } from "../../proxy/start.ts";
 import { encode, randomBytes, randomInts } from "../support/data.ts";
@@ -34,6 +35,13 @@ test("limits: a batch, a nesting or a count of values past its bound is refused,
     assert.match(error.message, new RegExp(` ${bound} `));
   }
   assert.equal((await socket.ask<Answer[]>(batch(LIMITS.batchLength))).length, LIMITS.batchLength);
+});
+
+test("limits: bytes in place of the parameters are refused before each is taken for a parameter", async () => {
+  await using rig = await Rig.start();
+  using socket = await RawSocket.connect((await rig.proxy()).url);
+  const { error } = await socket.ask(encodeFrame(request("hello", new Uint8Array(KiB)), true));
+  assert.deepEqual(error, { code: -32600, message: "Invalid Request" });
 });
 
 test("limits: a frame that is too large is refused, and ends its connection before a close can follow", async () => {

@@ -102,3 +102,18 @@ Deno.test("a long `data` decodes as JSON.parse has it, whether or not it is base
   const data = new Uint8Array(10_000).fill(7);
   assert.deepEqual(decodeFrame(encodeFrame({ data }, false)), { data });
 });
+
+Deno.test("a chunk in base64 inside a binary frame is not gone through byte by byte", () => {
+  const data = new Uint8Array(10_000).fill(7);
+  const frame = encodeFrame({ data: data.toBase64(), more: Uint8Array.of(1) }, true);
+  const { keys } = Object;
+  Object.keys = (value: object) => {
+    assert.ok(!(value instanceof Uint8Array), "each byte was given a key");
+    return keys(value);
+  };
+  try {
+    assert.deepEqual((decodeFrame(frame) as { data: unknown }).data, data);
+  } finally {
+    Object.keys = keys;
+  }
+});
