@@ -162,7 +162,7 @@ export const SERVER_METHODS = {
     result: empty,
   },
   "store.staged": {
-    summary: "Returns the ranges of an upload that have arrived, so that it can resume.",
+    summary: "Returns the first 1,000 ranges of an upload that have arrived, so that it can resume.",
     params: z.object({ upload: id }),
     result: z.object({ ranges: z.array(z.object({ start: offset, end: offset })), committed: z.boolean() }),
   },

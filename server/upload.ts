@@ -49,8 +49,9 @@ export class Upload {
     await this.#queue;
   }
 
+  /** The first ones only, so that an answer stays small. What is left out is sent again, which does no harm. */
   ranges(): Promise<Range[]> {
-    return this.#enqueue(() => this.#arrived.toArray());
+    return this.#enqueue(() => this.#arrived.toArray().slice(0, LIMITS.pageEntries));
   }
 
   /** Adds parts, taking their bases from `pins`. */

@@ -3,7 +3,7 @@ import { Buffer } from "node:buffer";
 import { FULL_GRANT } from "../../protocol/access.ts";
 import { hashBytes } from "../../protocol/content.ts";
 import { LarderError } from "../../protocol/errors.ts";
-import { MiB } from "../../protocol/limits.ts";
+import { LIMITS, MiB } from "../../protocol/limits.ts";
 import { silentLog } from "../../protocol/log.ts";
 import { pack } from "../../protocol/packing.ts";
 import { Pins } from "../../server/pins.ts";
@@ -110,6 +110,19 @@ test("repeats of a commit make one version, invalidate again, and are checked fo
   assert.equal(two.heard().length, 1);
   assert.equal((await one.call("store.history", { path: "f" })).versions.length, 1);
   await fails((await rig.connect("p")).write("p/f", "text", { upload }), "EACCES");
+});
+
+test("an upload with many gaps reports only its first ranges, and still resumes", async () => {
+  await using rig = await serviceRig();
+  const proxy = await rig.connect();
+  const [upload, size] = [newId(), 4 * LIMITS.pageEntries];
+  for (const start of [0, size / 2]) {
+    const parts = Array.from({ length: LIMITS.pageEntries }, (_, index) => part(start + 2 * index, "x"));
+    await proxy.call("store.stage", { upload, size, parts });
+  }
+  const { ranges } = await proxy.call("store.staged", { upload });
+  assert.deepEqual([ranges.length, ranges[0]], [LIMITS.pageEntries, { start: 0, end: 1 }]);
+  await proxy.write("f", "x".repeat(size), { upload });
 });
 
 test("uploads are bounded in number, and an idle one expires", async () => {
