@@ -2,7 +2,7 @@ import type { Grant } from "../protocol/access.ts";
 import { MAX_TIMER_MS } from "../protocol/clock.ts";
 import { LIMITS } from "../protocol/limits.ts";
 import type { Log } from "../protocol/log.ts";
-import { isWithin } from "../protocol/paths.ts";
+import { isWithin, parentOf } from "../protocol/paths.ts";
 import type { Connection } from "../protocol/rpc/connection.ts";
 import type { Caller } from "../protocol/rpc/listener.ts";
 import type { Change } from "../protocol/schemas.ts";
@@ -30,6 +30,8 @@ export class Holder {
   /** Oldest first. They stay past the end of the lease, so that a proxy that never confirms gets no other. */
   #unconfirmed = new Set<{ sentAt: number }>();
   #writers = new Set<() => void>();
+  /** Names that were replaced and that the proxy may still know as they were, with the wait for the latest. */
+  #replaced = new Map<string, Promise<void>>();
   #timer?: ReturnType<typeof setTimeout>;
 
   constructor(connection: Connection, caller: Caller, context: HolderContext) {
@@ -71,28 +73,10 @@ export class Holder {
   }
 
   /** Resolves once the proxy can no longer trust what it knew before `changes`. It never rejects. */
-  invalidate(changes: Change[]): Promise<void> | undefined {
-    const hit = this.holds.hit(changes);
-    if (!hit) return undefined;
-    if (this.remaining === 0) return void this.#forget();
-    const { promise, resolve } = Promise.withResolvers<void>();
-    const invalidation = { sentAt: performance.now() };
-    this.#unconfirmed.add(invalidation);
-    this.#writers.add(resolve);
-    this.#context.counts.invalidations++;
-    this.#send(hit.changes).then(() => {
-      hit.confirm();
-      this.#unconfirmed.delete(invalidation);
-      this.#writers.delete(resolve);
-      if (this.#writers.size === 0) clearTimeout(this.#timer);
-      resolve();
-    }, () => {
-      // Neither an error nor a lost connection confirms anything: the writer waits for the end of the lease.
-      // This connection can never have another lease, so the proxy is made to start afresh.
-      this.connection.close("an invalidation was refused");
-    });
-    if (this.#writers.size === 1) this.#awaitLeaseEnd();
-    return promise;
+  invalidate(changes: Change[]): Promise<unknown> | undefined {
+    const earlier = this.#waitsAbove(changes);
+    const own = this.#tell(changes);
+    return earlier.length > 0 ? Promise.all([...earlier, own]) : own;
   }
 
   /**
@@ -107,6 +91,48 @@ export class Holder {
     } catch {
       // The lease stands, and the next run waits it out.
     }
+  }
+
+  /** A proxy that goes name by name, as a mount does, can't reach a path while it trusts an old name above it. */
+  #waitsAbove(changes: Change[]): Promise<void>[] {
+    const waits: Promise<void>[] = [];
+    if (this.#replaced.size === 0) return waits;
+    for (const { path } of changes) {
+      for (let above = parentOf(path); above !== ""; above = parentOf(above)) {
+        const wait = this.#replaced.get(above);
+        if (wait) waits.push(wait);
+      }
+    }
+    return waits;
+  }
+
+  #tell(changes: Change[]): Promise<void> | undefined {
+    const hit = this.holds.hit(changes);
+    if (!hit) return undefined;
+    if (this.remaining === 0) return void this.#forget();
+    const { promise, resolve } = Promise.withResolvers<void>();
+    const invalidation = { sentAt: performance.now() };
+    this.#unconfirmed.add(invalidation);
+    this.#writers.add(resolve);
+    const trees = hit.changes.filter(({ tree }) => tree);
+    for (const { path } of trees) this.#replaced.set(path, promise);
+    promise.then(() => {
+      for (const { path } of trees) if (this.#replaced.get(path) === promise) this.#replaced.delete(path);
+    });
+    this.#context.counts.invalidations++;
+    this.#send(hit.changes).then(() => {
+      hit.confirm();
+      this.#unconfirmed.delete(invalidation);
+      this.#writers.delete(resolve);
+      if (this.#writers.size === 0) clearTimeout(this.#timer);
+      resolve();
+    }, () => {
+      // Neither an error nor a lost connection confirms anything: the writer waits for the end of the lease.
+      // This connection can never have another lease, so the proxy is made to start afresh.
+      this.connection.close("an invalidation was refused");
+    });
+    if (this.#writers.size === 1) this.#awaitLeaseEnd();
+    return promise;
   }
 
   #send(changes: Change[]): Promise<unknown> {

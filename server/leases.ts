@@ -119,7 +119,7 @@ export class Leases {
 
   async #invalidate(changes: Change[], except?: Holder): Promise<void> {
     this.#changed?.(changes);
-    const waits: Promise<void>[] = [];
+    const waits: Promise<unknown>[] = [];
     for (const holder of this.#holders) {
       const wait = holder === except ? undefined : holder.invalidate(changes);
       if (wait) waits.push(wait);

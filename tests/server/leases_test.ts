@@ -34,6 +34,31 @@ test("every writer waits until the holder confirms, and then the hold is gone", 
   assert.deepEqual(holder.heard(), [[tree("d/f")], [tree("d/f")]]);
 });
 
+test("a write below a name that was just replaced waits for a holder that still knows the old name", async () => {
+  for (const from of ["top", "link"]) {
+    await using rig = await pushRig();
+    const { writer, holder } = rig;
+    for (const path of ["top", "top/a", "top/a/b"]) await writer.call("store.mkdir", { path });
+    await writer.call("store.symlink", { path: "link", target: "top" });
+    // A mount looks a path up name by name, so this alone tells it that there is no new/a/b/f.
+    await holder.call("store.list", { path: "", hold: true });
+    const slow = gate();
+    holder.beforeConfirming = slow.pass;
+    const rename = writer.call("store.rename", { from, to: "new" });
+    await slow.reached;
+    const announced = gate();
+    rig.store.coordinator.announce = () => Promise.resolve(void announced.pass());
+    const write = watch(writer.write("new/a/b/f", "below"));
+    await announced.reached;
+    await writer.call("store.setattr", { path: "d/f", follow: true, permissions: 0o600 });
+    await writer.settle();
+    const wasEarly = write.settled;
+    slow.open();
+    await Promise.all([rename, write.promise]);
+    assert(!wasEarly, `the write was acknowledged before the rename of ${from} was confirmed`);
+  }
+});
+
 test("a hold made again before the confirmation stays", async () => {
   await using rig = await pushRig();
   const { writer, holder } = rig;
