@@ -2,6 +2,7 @@ import assert from "node:assert/strict";
 import { hashBytes, hashSource } from "../../protocol/content.ts";
 import { MiB } from "../../protocol/limits.ts";
 import type { DirectoryCoordinator } from "../../server/store/directory/directory_coordinator.ts";
+import type { Content } from "../../server/store/store.ts";
 import { encode, randomBytes } from "../support/data.ts";
 import { fails, until } from "../support/expect.ts";
 import { test } from "../support/test.ts";
@@ -99,6 +100,37 @@ test("an open version gives ESTALE after a rewrite in place, and never the new b
     rewriteUnseen(s.host(path), encode("after!"));
     await fails(content.read(0, 6), "ESTALE");
     await fails(s.store.openVersion(content.attributes.version), "ESTALE");
+  }
+});
+
+test("a reader whose bytes were spoiled does not keep others from a file that is whole", async () => {
+  const ways = {
+    "rewritten and put back": async (hostPath: string, content: Content) => {
+      rewriteUnseen(hostPath, encode("after!"));
+      const read = content.read(0, 6);
+      rewriteUnseen(hostPath, encode("before"));
+      Deno.utimeSync(hostPath, 1, 1);
+      await fails(read, "ESTALE");
+    },
+    "moved away, copied back and appended to": (hostPath: string) => {
+      Deno.renameSync(hostPath, `${hostPath}.old`);
+      Deno.copyFileSync(`${hostPath}.old`, hostPath);
+      Deno.writeTextFileSync(`${hostPath}.old`, " and after", { append: true });
+    },
+  };
+  await using s = await site();
+  for (const [path, spoil] of Object.entries(ways)) {
+    const version = await put(s.store, path, "before");
+    const first = (await s.store.open(path)).content!;
+    await spoil(s.host(path), first);
+    using second = (await s.store.open(path)).content!;
+    assert.deepEqual([await textOf(second), second.attributes.version], ["before", version]);
+    await fails(first.read(0, 6), "ESTALE");
+    first[Symbol.dispose]();
+    // The first reader's going must not make the store lose track of the second.
+    Deno.removeSync(s.host(path));
+    using third = await s.store.openVersion(version);
+    assert.equal(await textOf(third), "before");
   }
 });
 

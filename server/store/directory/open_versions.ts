@@ -103,7 +103,10 @@ class OpenVersion {
 
 /** The versions that are being read. */
 export class OpenVersions implements Disposable {
+  /** The one that a version's next reader shares. */
   #open = new Map<number, OpenVersion>();
+  /** Also those that are left to the readers that they have. */
+  #all = new Set<OpenVersion>();
   #onHash: (version: number, hash: string) => void;
 
   /** `onHash` is told the hash of a version that had none. */
@@ -116,6 +119,7 @@ export class OpenVersions implements Disposable {
     if (!shared) {
       const onHash = (hash: string): void => this.#onHash(known.version, hash);
       this.#open.set(known.version, shared = new OpenVersion(known, { file: openVersionFile(hostPath), onHash }));
+      this.#all.add(shared);
     }
     return this.#contentOf(shared, known);
   }
@@ -129,7 +133,9 @@ export class OpenVersions implements Disposable {
   /** Says that a version has a new stamp or path, and the same bytes. */
   update(known: Known): void {
     const shared = this.#open.get(known.version);
-    if (shared?.file.opened.ino === known.ino) shared.update(known);
+    if (shared?.file.opened.ino === known.ino && !shared.spoiled) shared.update(known);
+    // What has been done, or is yet done, to the file that was opened says nothing of the one that is vouched for.
+    else this.#open.delete(known.version);
   }
 
   /** Says that a version's bytes have been, or may have been, rewritten in place. */
@@ -139,7 +145,8 @@ export class OpenVersions implements Disposable {
   }
 
   [Symbol.dispose](): void {
-    for (const { file } of this.#open.values()) file[Symbol.dispose]();
+    for (const { file } of this.#all) file[Symbol.dispose]();
+    this.#all.clear();
     this.#open.clear();
   }
 
@@ -156,7 +163,8 @@ export class OpenVersions implements Disposable {
         if (disposed) return;
         disposed = true;
         if (--shared.users > 0) return;
-        this.#open.delete(known.version);
+        if (this.#open.get(known.version) === shared) this.#open.delete(known.version);
+        this.#all.delete(shared);
         shared.file[Symbol.dispose]();
       },
     };
