@@ -2,6 +2,7 @@ import assert from "node:assert/strict";
 import { hashBytes, hashSource } from "../../protocol/content.ts";
 import { MiB } from "../../protocol/limits.ts";
 import type { DirectoryCoordinator } from "../../server/store/directory/directory_coordinator.ts";
+import type { DirectoryOptions } from "../../server/store/directory/directory_store.ts";
 import type { Content } from "../../server/store/store.ts";
 import { encode, randomBytes } from "../support/data.ts";
 import { fails, until } from "../support/expect.ts";
@@ -243,4 +244,38 @@ test("what lies below a renamed directory is still watched", async () => {
   assert.equal(await textOf(content), "one");
   Deno.writeTextFileSync(s.host("e/f"), "three");
   await s.reported("e/f");
+});
+
+async function openAfterWriters(options: DirectoryOptions) {
+  await using s = await site(options);
+  let marks = 0;
+  const eventsAreTaken = async () => {
+    await versionAt(s.store, `mark-${++marks}`);
+    Deno.writeTextFileSync(s.host(`mark-${marks}`), "");
+    await s.reported(`mark-${marks}`);
+  };
+  const ways = {
+    "rewritten just after an open": async (path: string, bytes: Uint8Array) => {
+      Deno.writeFileSync(s.host(path), new Uint8Array(LARGE));
+      (await s.store.open(path)).content![Symbol.dispose]();
+      Deno.writeFileSync(s.host(path), bytes);
+    },
+    "closed a while after its last write": async (path: string, bytes: Uint8Array) => {
+      using file = Deno.createSync(s.host(path));
+      assert.equal(file.writeSync(bytes), LARGE);
+      for (let round = 0; round < 3; round++) await eventsAreTaken();
+    },
+  };
+  for (const [path, write] of Object.entries(ways)) {
+    const bytes = randomBytes(LARGE, path);
+    await write(path, bytes);
+    using content = (await s.store.open(path)).content!;
+    await ctimeHasPassed(s.host(path));
+    await eventsAreTaken();
+    assert.equal(await hashSource(content), hashBytes(bytes), path);
+  }
+}
+
+test("a large file that is opened after its writer has finished stays readable, with events or without", async () => {
+  for (const options of [{}, { watchLimit: 0 }]) await openAfterWriters(options);
 });

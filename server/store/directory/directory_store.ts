@@ -46,16 +46,19 @@ export class DirectoryStore implements Store {
     const watcher = resources.use(new Watcher(parts.root, { ...options, target: new OutsideEdits(parts), log }));
     parts.answers.watcher = watcher;
     parts.answers.lookedIn("");
-    return new DirectoryStore(parts, { executor, resources: resources.move() });
+    return new DirectoryStore(parts, { executor, watcher, resources: resources.move() });
   }
 
-  private constructor(parts: Parts, { executor, resources }: { executor: Executor; resources: AsyncDisposableStack }) {
+  private constructor(
+    parts: Parts,
+    { executor, watcher, resources }: { executor: Executor; watcher: Watcher; resources: AsyncDisposableStack },
+  ) {
     this.id = parts.state.id;
     this.stagingDir = parts.stagingDir;
     this.coordinator = parts.coordinator;
     this.#parts = parts;
     this.#resources = resources;
-    this.#reader = new Reader(parts);
+    this.#reader = new Reader(parts, watcher);
     this.#publisher = new Publisher(parts, { reader: this.#reader, executor });
     this.#names = new NameChanges(parts, { reader: this.#reader, executor });
     void this.#do(() => this.#keepUp());

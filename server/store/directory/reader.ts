@@ -1,3 +1,4 @@
+import { pause } from "../../../protocol/clock.ts";
 import { errnoOf, LarderError } from "../../../protocol/errors.ts";
 import { joinPath, parentOf } from "../../../protocol/paths.ts";
 import type { Attributes, Entry } from "../../../protocol/schemas.ts";
@@ -9,7 +10,9 @@ import { attributesOf, type Known } from "./catalog.ts";
 import { NotYet, whenReady } from "./not_yet.ts";
 import type { Parts } from "./parts.ts";
 import { indexAfter, isReserved, STATE_NAME } from "./root_directory.ts";
+import { isFresh, isRacy, TICK_MS } from "./stamp.ts";
 import { Turns } from "./turns.ts";
+import type { Watcher } from "./watcher.ts";
 
 /** A lookup, with what the catalog has at its end. */
 export interface Located {
@@ -22,9 +25,11 @@ export interface Located {
 /** The store's questions. They take no lock: each answer is made in one turn, as is each change. */
 export class Reader {
   #parts: Parts;
+  #watcher: Watcher;
 
-  constructor(parts: Parts) {
+  constructor(parts: Parts, watcher: Watcher) {
     this.#parts = parts;
+    this.#watcher = watcher;
   }
 
   /** It may throw `NotYet`. */
@@ -47,8 +52,14 @@ export class Reader {
   }
 
   open(path: string): Promise<Lookup & { content?: Content }> {
+    let hasWaited = false;
     return whenReady(() => {
       const { lookup, known } = this.locate(path, { follow: true });
+      // Only once, since the file may never come to rest.
+      if (known?.kind === "file" && known.hash === null && isRacy(known) && !hasWaited) {
+        hasWaited = true;
+        throw new NotYet(this.#settleDoubts(known));
+      }
       return known?.kind === "file" ? { ...lookup, content: this.#openCurrent(known) } : lookup;
     });
   }
@@ -137,6 +148,20 @@ export class Reader {
   factOf(path: string): Fact {
     const known = this.#at(path);
     return known ? { path, attributes: attributesOf(known) } : { path };
+  }
+
+  /**
+   * A file with no hash that was seen while it was being written is doubted later, which ends its version. That must
+   * happen before an open that follows the writer's close, and not in the middle of the download.
+   */
+  async #settleDoubts(known: Known): Promise<void> {
+    if (isFresh(known)) await pause(TICK_MS + 1);
+    await this.#watcher.catchUp();
+    if (!isFresh(known)) return;
+    await whenReady(() => {
+      if (this.#at(known.path)?.version !== known.version) return;
+      this.#parts.observer.look(known.path, { doubted: ({ hash }) => hash === null });
+    });
   }
 
   #openCurrent(known: Known): Content {

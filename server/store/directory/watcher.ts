@@ -41,6 +41,7 @@ export class Watcher implements AsyncDisposable {
   /** Directories that need a scan: those with no watch, and once more those that went without for a time. */
   #polled = new Set<string>();
   #lastTaken = Date.now();
+  #taking: Promise<void> = Promise.resolve();
   #warned = false;
   #stop = new AbortController();
   #loops: Promise<void>[];
@@ -56,7 +57,7 @@ export class Watcher implements AsyncDisposable {
       this.#whyNoEvents = messageOf(error);
     }
     this.#loops = [
-      this.#repeat(() => this.#takeEvents(), { everyMs: GATHER_MS, rest: 0 }),
+      this.#repeat(() => this.catchUp(), { everyMs: GATHER_MS, rest: 0 }),
       this.#repeat(() => this.#poll(), { everyMs: POLL_MS, rest: 5 }),
       this.#repeat(() => this.#rescan(), { everyMs: options.rescanMs ?? 30_000, rest: 20 }),
     ];
@@ -74,6 +75,11 @@ export class Watcher implements AsyncDisposable {
     this.#watches.delete(directory);
     this.#directories.delete(watch);
     this.#inotify?.remove(watch);
+  }
+
+  /** Resolves once every event so far has been dealt with. */
+  catchUp(): Promise<void> {
+    return this.#taking = this.#taking.then(() => this.#takeEvents());
   }
 
   async [Symbol.asyncDispose](): Promise<void> {
