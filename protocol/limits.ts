@@ -34,6 +34,8 @@ export const LIMITS = {
   pathBytes: 4_096,
   /** Symbolic links followed in one path. */
   symlinkHops: 40,
+  /** Names in the targets of those links, together. */
+  symlinkNames: 4_096,
   /** Entries in one page of any listing, and items in one batched call to a server. */
   pageEntries: 1_000,
   /** Descriptors of one client. */

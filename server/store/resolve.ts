@@ -37,6 +37,7 @@ function* walk(path: string, follow: boolean): Generator<string, Lookup, Found> 
   const answer = (lookup: Lookup): Lookup => via.size > 0 ? { ...lookup, via: [...via] } : lookup;
   let directory = "";
   let hops = 0;
+  let namesInTargets = 0;
 
   for (let name = ahead.shift(); name !== undefined; name = ahead.shift()) {
     if (name === "..") {
@@ -51,8 +52,12 @@ function* walk(path: string, follow: boolean): Generator<string, Lookup, Found> 
     const last = ahead.length === 0;
     if (attributes?.kind === "symlink" && (follow || !last)) {
       if (++hops > LIMITS.symlinkHops) throw new LarderError("ELOOP");
+      const names = targetNames(attributes.target ?? "");
+      if ((namesInTargets += names.length) > LIMITS.symlinkNames) {
+        throw new LarderError("ELOOP", `the links in the path lead through more than ${LIMITS.symlinkNames} names`);
+      }
       via.add(here);
-      ahead.unshift(...targetNames(attributes.target ?? ""));
+      ahead.unshift(...names);
     } else if (last) {
       return answer(attributes ? { path: here, attributes } : { path: here, missing: "name" });
     } else if (attributes?.kind === "directory") {

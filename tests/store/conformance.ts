@@ -199,6 +199,14 @@ const CASES: Record<string, (store: Store) => Promise<void>> = {
     }
   },
 
+  async "links that wander through too many names give ELOOP"(store) {
+    await store.mkdir("a", ann);
+    await put(store, "0", "x");
+    for (const n of [1, 2, 3]) await link(store, `${n}`, `${"a/../".repeat(800)}${n - 1}`);
+    assert.equal((await store.lookup("2", { follow: true })).path, "0");
+    await fails(store.lookup("3", { follow: true }), "ELOOP");
+  },
+
   async "the guard sees resolved paths, and its refusal changes nothing"(store) {
     await store.mkdir("secret", ann);
     await store.mkdir("secret/d", ann);
