@@ -9,5 +9,5 @@ export function addExport(program: Command): void {
 
 async function run(directory: string, flags: TransferFlags): Promise<void> {
   const { exportTree } = await import("../server/tree_transfer/export_tree.ts");
-  await runTransfer({ directory, flags }, (store, options) => exportTree(store, directory, options));
+  await runTransfer({ directory, flags, create: false }, (store, options) => exportTree(store, directory, options));
 }

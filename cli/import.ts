@@ -12,5 +12,5 @@ async function run(directory: string, flags: TransferFlags): Promise<void> {
   const info = await Deno.stat(directory).catch((error) => Promise.reject(toLarderError(error).during(directory)));
   if (!info.isDirectory) throw new LarderError("ENOTDIR").during(directory);
   const { importTree } = await import("../server/tree_transfer/import_tree.ts");
-  await runTransfer({ directory, flags }, (store, options) => importTree(directory, store, options));
+  await runTransfer({ directory, flags, create: true }, (store, options) => importTree(directory, store, options));
 }

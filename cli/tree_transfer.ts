@@ -32,13 +32,13 @@ export function addTransferFlags(command: Command): Command {
 
 /** Opens the store, shows the progress of `move` on standard error, and prints its totals. */
 export async function runTransfer(
-  { directory, flags }: { directory: string; flags: TransferFlags },
+  { directory, flags, create }: { directory: string; flags: TransferFlags; create: boolean },
   move: (store: Store, options: TransferOptions) => Promise<Totals>,
 ): Promise<void> {
   const { openStore } = await import("../server/open_store.ts");
   // How much history to keep is the servers' setting, which this command doesn't know.
   const keepAll = { historyAge: Infinity, historySize: Infinity };
-  await using store = await openStore({ ...storeOf(flags, directory), ...keepAll });
+  await using store = await openStore({ ...storeOf(flags, directory), ...keepAll }, { create });
   const isTerminal = Deno.stderr.isTerminal();
   const write = (text: string) =>
     Deno.stderr.writeSync(new TextEncoder().encode((isTerminal ? CLEAR_LINE : "") + text));

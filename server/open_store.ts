@@ -11,8 +11,11 @@ export interface StoreOptions extends Partial<ClusterOptions>, Partial<Retention
   log?: Log;
 }
 
-/** Opens the store that the options name. The cluster store's libraries are loaded only if it is the one. */
-export async function openStore(options: StoreOptions): Promise<Store> {
+/**
+ * Opens the store that the options name. The cluster store's libraries are loaded only if it is the one.
+ * Without `create`, a database must hold a store already. A directory is one as it stands.
+ */
+export async function openStore(options: StoreOptions, { create = true } = {}): Promise<Store> {
   const { root, store, blobs } = options;
   if (root !== undefined && store === undefined && blobs === undefined) {
     return await DirectoryStore.open(root, options).catch((error: unknown) => {
@@ -23,5 +26,5 @@ export async function openStore(options: StoreOptions): Promise<Store> {
     throw new LarderError("EINVAL", "a server needs either root, or both store and blobs");
   }
   const { ClusterStore } = await import("./store/cluster/cluster_store.ts");
-  return await ClusterStore.open({ ...options, store, blobs });
+  return await ClusterStore.open({ ...options, store, blobs }, { create });
 }

@@ -41,11 +41,11 @@ export class ClusterStore implements Store {
   #parts: AsyncDisposableStack;
   #closed = new AbortController();
 
-  static async open(options: ClusterStoreOptions): Promise<ClusterStore> {
+  static async open(options: ClusterStoreOptions, { create = true } = {}): Promise<ClusterStore> {
     const limits = { ...CLUSTER_LIMITS, ...options.limits };
     await using parts = new AsyncDisposableStack();
     const directory = parts.use(await makeWorkDirectory());
-    const backend = parts.use(await openBackend(options, { limits, create: true }));
+    const backend = parts.use(await openBackend(options, { limits, create }));
     const store = new ClusterStore({ backend, directory, parts: parts.move() }, options);
     try {
       await store.coordinator.start();

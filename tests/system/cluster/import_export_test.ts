@@ -46,3 +46,14 @@ test("an export goes through every page of a directory, and leaves no trace of a
   const names = Object.keys(describeEntries(here.join("out"))).sort();
   assert.deepEqual(names, ["docs", "empty", "hollow", "inside", "many", "outside"]);
 });
+
+test("an export from a database with no store fails, and makes none", async () => {
+  await using cluster = await Cluster.create();
+  using here = scratch();
+  const { code, stderr } = await run(["export", "out", ...cluster.command.flags], {
+    ...cluster.command,
+    cwd: here.path,
+  });
+  assert.deepEqual([code, stderr], [1, "larder: the database holds no Larder store\n"]);
+  assert.equal((await cluster.sql`select from pg_namespace where nspname = 'larder'`).length, 0);
+});
