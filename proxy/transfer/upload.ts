@@ -98,11 +98,13 @@ export class Uploader {
         break;
       }
       const stage = async (): Promise<void> => {
+        // A piece that is skipped must fail too, or it would count as progress, and as delivered in no time.
+        if (failure) throw failure;
         const parts = partsOf(full);
         await attachment.call("store.stage", { upload: id, size, parts });
         for (const part of parts) if ("data" in part) free(part.data);
       };
-      const { done } = await this.#link.up.start(full.weight, async () => failure ?? await stage());
+      const { done } = await this.#link.up.start(full.weight, stage);
       const settled: Promise<void> = done.then(upload.progress, (error) => {
         failure ??= errnoOf(error) === "ESTALE" ? new LarderError("ENODATA", "the delta's basis is gone") : error;
       }).finally(() => staging.delete(settled));

@@ -1,7 +1,8 @@
 import assert from "node:assert/strict";
 import { KiB, MiB } from "../../protocol/limits.ts";
+import { draft, linked } from "../contract/setting.ts";
 import { encode, randomBytes } from "../support/data.ts";
-import { below, sameBytes, until } from "../support/expect.ts";
+import { below, fails, sameBytes, until } from "../support/expect.ts";
 import { Relay } from "../support/relay.ts";
 import { Rig } from "../support/rig.ts";
 import { test } from "../support/test.ts";
@@ -45,6 +46,17 @@ test("a link too slow for a whole piece within the time-out gets smaller pieces"
   await Deno.writeFile(rig.inRoot("file"), content);
   const client = await rig.client({ link: { rate: 1.5e6 }, timeout: 1_000 });
   sameBytes(await until("a read succeeds", () => client.get("file").catch(() => undefined)), content);
+});
+
+test("an upload that the link's silence ended leaves the next one smaller pieces", async () => {
+  await using rig = await Rig.start();
+  const proxy = await rig.proxy({ link: { rate: 1.5e6 }, timeout: 1_000 });
+  const client = await proxy.client();
+  await fails(client.call("close", { fd: await draft(client, "large", randomBytes(2 * MiB)) }), "EHOSTUNREACH");
+  // What the relay still has queued would hold up the next connection.
+  proxy.relay.cut();
+  await linked(client, true);
+  await client.put("small", randomBytes(260 * KiB, "small"));
 });
 
 for (const fault of ["refuses", "falls silent"]) {
