@@ -96,8 +96,8 @@ function descriptorHandlers(client: Client, descriptors: Descriptors): Pick<Hand
     lseek: ({ fd, offset, whence }) =>
       descriptors.use(fd, "lseek", (descriptor) => ({ position: seek(descriptor, offset, whence) })),
     truncate: ({ fd, size }) => descriptors.use(fd, "truncate", ({ session }) => session.truncate(size)).then(nothing),
-    close: ({ fd, ...options }) => descriptors.use(fd, "close", ({ session }) => session.close(options)),
-    sync: ({ fd, ...options }) => descriptors.use(fd, "sync", ({ session }) => session.sync(options)),
+    close: ({ fd, ...options }) => descriptors.publish(fd, "close", ({ session }) => session.close(options)),
+    sync: ({ fd, ...options }) => descriptors.publish(fd, "sync", ({ session }) => session.sync(options)),
     abort: ({ fd, interrupt }) => {
       if (interrupt) descriptors.interrupt(fd);
       return descriptors.use(fd, "abort", ({ session }) => session.abort()).then(nothing);

@@ -18,11 +18,11 @@ type Mark = "content" | "position";
 
 /** One connection's numbers for its sessions. Work on each runs in the order in which it was asked for. */
 export class Descriptors {
-  #open = new Map<number, Descriptor & { turns: Turns; marks: Set<Mark> }>();
+  #open = new Map<number, Descriptor & { turns: Turns; marks: Set<Mark>; publishes: number }>();
   #next = FIRST_DESCRIPTOR;
 
   add(session: Session): number {
-    this.#open.set(this.#next, { session, position: 0, turns: new Turns(), marks: new Set() });
+    this.#open.set(this.#next, { session, position: 0, turns: new Turns(), marks: new Set(), publishes: 0 });
     return this.#next++;
   }
 
@@ -45,6 +45,17 @@ export class Descriptors {
     });
   }
 
+  /** As `use`, for a close or a sync. Once it has been asked for, it is carried out even if the client leaves. */
+  async publish<T>(fd: number, action: string, work: (descriptor: Descriptor) => Promise<T>): Promise<T> {
+    const descriptor = this.#open.get(fd);
+    if (descriptor) descriptor.publishes++;
+    try {
+      return await this.use(fd, action, work);
+    } finally {
+      if (descriptor) descriptor.publishes--;
+    }
+  }
+
   /** Records, in its turn, a request that was turned away. A run of them takes the memory of one. */
   markRefused(fd: number, mark: Mark, error: LarderError): void {
     const descriptor = this.#open.get(fd);
@@ -63,6 +74,7 @@ export class Descriptors {
 
   /** Aborts each session that is still open after the work asked of it so far, without waiting for the others. */
   async release(): Promise<void> {
+    for (const { session, publishes } of this.#open.values()) if (publishes === 0) session.interrupt();
     await Promise.allSettled([...this.#open.values()].map(({ session, turns }) => turns.alone(() => session.abort())));
   }
 }

@@ -59,6 +59,7 @@ export class Session implements OpenFile {
   #sending?: number;
   #failedWrite?: LarderError;
   #isInterrupted = false;
+  #stopWaiting?: () => void;
   #turns = new Turns();
 
   /** Takes over the reader, unless it throws. */
@@ -136,9 +137,13 @@ export class Session implements OpenFile {
     return this.#turns.alone(() => this.#guarded(() => this.#publish(options, { ends: true })));
   }
 
-  /** Makes an upload that is under way, or yet to start, fail with ECANCELED and drop its bytes. */
+  /**
+   * Makes an upload that is under way, or yet to start, fail with ECANCELED and drop its bytes. So does a first write
+   * that needs the file's content, which may be a long time coming.
+   */
   interrupt(): void {
     this.#isInterrupted = true;
+    this.#stopWaiting?.();
   }
 
   abort(): Promise<void> {
@@ -179,7 +184,8 @@ export class Session implements OpenFile {
         `the file needs ${formatSize(size)}, and the cache has ${formatSize(cache.space.limit)}`,
       );
     }
-    const shared = kept > 0 || !cache.space.couldFit(size) ? await this.#reader?.whole() : undefined;
+    const needsShared = kept > 0 || !cache.space.couldFit(size);
+    const shared = needsShared ? await this.#unlessInterrupted(() => this.#reader?.whole()) : undefined;
     if (shared?.holders === 1 && !cache.space.couldFit(size) && cache.space.couldFit(size - shared.blob.size)) {
       // There is no room for both, and nobody else reads the shared copy, so it becomes the private one.
       this.#private = new PrivateCopy(cache.copies.takeBlob(shared), { kept: shared.blob.size, now: clock.now() });
@@ -187,7 +193,7 @@ export class Session implements OpenFile {
       return change(this.#private);
     }
     const source: ByteSource = shared?.blob ??
-      { size: this.size, read: (offset, length) => this.#reader!.read(offset, length) };
+      { size: this.size, read: (offset, length) => this.#unlessInterrupted(() => this.#reader!.read(offset, length)) };
     const blob = await duplicate(source, { space: cache.space, length: kept });
     const copy = new PrivateCopy(blob, { kept, now: clock.now() });
     try {
@@ -198,6 +204,14 @@ export class Session implements OpenFile {
     }
     this.#private = copy;
     this.#dropReader();
+  }
+
+  #unlessInterrupted<T>(wait: () => T | Promise<T>): Promise<T> {
+    const { promise, resolve, reject } = Promise.withResolvers<T>();
+    this.#stopWaiting = () => reject(new LarderError("ECANCELED"));
+    if (this.#isInterrupted) this.#stopWaiting();
+    else Promise.try(wait).then(resolve, reject);
+    return promise.finally(() => this.#stopWaiting = undefined);
   }
 
   async #publish(options: PublishOptions, { ends }: { ends: boolean }): Promise<Published> {

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { KiB, MiB } from "../../protocol/limits.ts";
-import { decode, encode, randomBytes } from "../support/data.ts";
+import { decode, encode, randomBytes, spliced } from "../support/data.ts";
 import { below, fails, sameBytes, until } from "../support/expect.ts";
 import { Rig } from "../support/rig.ts";
 import { test } from "../support/test.ts";
@@ -273,6 +273,39 @@ inEveryMode("promise 10: superseded copies go first", async ({ proxy, ann, bob }
   assert.deepEqual(await cached(ann), ["f", "next", "oldest"]);
 }, { cacheSize: MiB });
 
+for (const how of ["disconnects", "interrupts"]) {
+  test(`promise 7: a write that waits for its file's download ends when its client ${how}`, async () => {
+    await using rig = await Rig.start();
+    Deno.writeFileSync(rig.inRoot("big"), randomBytes(8 * MiB));
+    const proxy = await rig.proxy({ link: { rate: 20e6 }, timeout: 600_000 });
+    const [leaving, staying] = [await proxy.client(), await proxy.client()];
+    const fd = await leaving.open("big", "write");
+    proxy.relay.silence();
+    const writing = fails(leaving.write(fd, "x"), how === "interrupts" ? "ECANCELED" : "EHOSTUNREACH");
+    await leaving.call("stats", {});
+    const aborting = how === "interrupts" ? leaving.call("abort", { fd, interrupt: true }) : leaving[Symbol.dispose]();
+    await until("the file is released", async () => (await staying.call("stats", {})).openFiles === 0);
+    await Promise.all([writing, aborting]);
+  });
+}
+
+test("promise 7: a close that was sent before the client left is carried out", async () => {
+  await using rig = await Rig.start();
+  const content = randomBytes(2 * MiB);
+  Deno.writeFileSync(rig.inRoot("big"), content);
+  const proxy = await rig.proxy({ link: { rate: 20e6 } });
+  const [leaving, staying] = [await proxy.client(), await proxy.client()];
+  const fd = await leaving.open("big", "write");
+  proxy.relay.silence();
+  const calls = Promise.allSettled([leaving.write(fd, "x"), leaving.call("close", { fd })]);
+  await leaving.call("stats", {});
+  leaving[Symbol.dispose]();
+  await calls;
+  proxy.relay.restore();
+  await until("the file is released", async () => (await staying.call("stats", {})).openFiles === 0);
+  sameBytes(await staying.get("big"), spliced(content, 0, 1, encode("x")));
+});
+
 test("promise 7: a request that is still waiting keeps none of the client's other files open", async () => {
   await using rig = await Rig.start();
   Deno.writeFileSync(rig.inRoot("big"), randomBytes(8 * MiB));
@@ -281,9 +314,9 @@ test("promise 7: a request that is still waiting keeps none of the client's othe
   await draft(leaving, "other", "never closed");
   const fd = await leaving.open("big", "write");
   proxy.relay.silence();
-  const writing = fails(leaving.write(fd, "x"), "EHOSTUNREACH");
+  const calls = [leaving.write(fd, "x"), leaving.call("close", { fd })].map((call) => fails(call, "EHOSTUNREACH"));
   await leaving.call("stats", {});
   leaving[Symbol.dispose]();
-  await writing;
+  await Promise.all(calls);
   await until("the other file is released", async () => (await staying.call("stats", {})).openFiles === 1);
 });
