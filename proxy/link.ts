@@ -51,6 +51,7 @@ export class Link {
   #round = Promise.withResolvers<void>();
   /** Resolves when the first attempt to connect has ended, either way. */
   readonly firstAttempt: Promise<void> = this.#round.promise;
+  #isStarting = true;
   #failure = new LarderError("EHOSTUNREACH");
   /** Whether the last failure was a time-out. Calls then fail at once, and don't each wait out another. */
   #isSilent = false;
@@ -74,6 +75,11 @@ export class Link {
   /** The latest connection, even if it has ended. */
   get last(): Attachment | undefined {
     return this.#last;
+  }
+
+  /** Whether the first attempt is still under way. Until it ends, what the cache holds may be of another store. */
+  get isStarting(): boolean {
+    return this.#isStarting;
   }
 
   get url(): string {
@@ -178,7 +184,7 @@ export class Link {
   }
 
   #endRound(): void {
-    this.#isTrying = false;
+    this.#isTrying = this.#isStarting = false;
     this.#round.resolve();
     this.#round = Promise.withResolvers();
   }

@@ -55,6 +55,7 @@ export class Namespace {
   }
 
   async lookup(path: string, { follow, grant }: { follow: boolean; grant: Grant }): Promise<Lookup> {
+    if (this.#link.isStarting) await this.#link.firstAttempt;
     return this.recall(path, { follow, grant }) ?? await this.#link.run(async (attachment) => {
       const question = this.#view.ask(attachment.terms.store);
       const lookup = await attachment.call("store.lookup", { path, follow, ...scopeOf(question, { grant }) });
@@ -65,6 +66,7 @@ export class Namespace {
 
   /** With `descend`, the server is asked in any case, and adds up to that many entries of subdirectories. */
   async list(path: string, { grant, cursor, descend }: Asker & { cursor?: string; descend?: number }): Promise<Page> {
+    if (this.#link.isStarting) await this.#link.firstAttempt;
     const known = cursor === undefined && !descend ? this.recall(path, { follow: true, grant }) : undefined;
     if (known) {
       demandDirectory(known);

@@ -70,6 +70,8 @@ export class Opener {
   }
 
   async open(path: string, request: OpenRequest): Promise<Opened> {
+    const { link } = this.#options;
+    if (link.isStarting) await link.firstAttempt;
     try {
       const local = this.#withoutContent(path, request);
       // The copy that was offered may be evicted meanwhile, prove damaged, or be filed under another name.

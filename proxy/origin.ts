@@ -73,6 +73,7 @@ export class Origin {
   }
 
   async stat(path: string, query: { follow: boolean; grant: Grant }): Promise<Attributes & { stale?: boolean }> {
+    if (this.link.isStarting) await this.link.firstAttempt;
     const known = this.namespace.recall(path, query);
     if (known) return demandFound(known);
     try {

@@ -103,7 +103,7 @@ export class Keeper implements LinkEvents {
 
   #begin(mode: Mode): void {
     this.#view.freshness = this.#make(mode);
-    if (mode === "pull") this.#view.recallCopies();
+    if (mode === "pull") this.#view.recallCopies(this.#attachment?.terms.store);
   }
 
   #make(mode: Mode): Freshness {

@@ -152,12 +152,15 @@ export class View implements Coherence {
     return this.announce([...changes, ...[...untracked].map((path) => ({ path, tree: true }))]);
   }
 
-  /** In pull mode, relies on each copy from when it was last checked, as it may have been before a restart. */
-  recallCopies(): void {
+  /**
+   * In pull mode, relies on each copy from when it was last checked, as it may have been before a restart. `only` is
+   * the server's store, once that is known.
+   */
+  recallCopies(only?: string): void {
     const { origin, copies, clock } = this.#options;
     const now = momentOf(clock);
-    for (const { label: { path, attributes, checkedAt } } of copies.currentWithin(origin, "")) {
-      if (checkedAt === NEVER_CHECKED || checkedAt > now.wall) continue;
+    for (const { label: { store, path, attributes, checkedAt } } of copies.currentWithin(origin, "")) {
+      if (checkedAt === NEVER_CHECKED || checkedAt > now.wall || store !== (only ?? store)) continue;
       this.#known.record({ path, attributes }, { wall: checkedAt, monotonic: now.monotonic - (now.wall - checkedAt) });
     }
   }

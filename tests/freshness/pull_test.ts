@@ -143,3 +143,40 @@ test("valid copies open with the server away, and expired ones don't", async () 
   clock.advance(LONG);
   await fails(reader.open("f"), "EHOSTUNREACH");
 });
+
+/** Gives the server a new store, in which `f` holds "rebuilt". */
+async function rebuild(rig: Rig) {
+  await rig.stopServer();
+  Deno.removeSync(rig.inRoot(".larder"), { recursive: true });
+  Deno.writeTextFileSync(rig.inRoot("f"), "rebuilt");
+  await rig.startServer();
+}
+
+test("a switch to pull trusts no copy of another store", async () => {
+  await using rig = await pullRig();
+  const { reader } = rig;
+  await reader.call("settings", { mode: "check" });
+  await rebuild(rig);
+  await reader.call("stat", { path: "" });
+  await reader.call("settings", { mode: "pull" });
+  assert.equal(await reader.text("f"), "rebuilt");
+});
+
+test("calls during the first attempt to connect wait to hear whose copies the cache holds", async () => {
+  await using rig = await pullRig("never");
+  const { puller } = rig;
+  await puller.stop();
+  await rebuild(rig);
+  puller.relay.silence();
+  const client = await puller.restart();
+  const calls = Promise.all([client.text("f"), client.call("stat", { path: "f" }).then(({ size }) => size)]);
+  await client.call("stats", {});
+  puller.relay.restore();
+  assert.deepEqual(await calls, ["rebuilt", "rebuilt".length]);
+});
+
+test("valid copies open after a start with the server away", async () => {
+  await using rig = await pullRig("never");
+  await rig.stopServer();
+  assert.equal(await (await rig.puller.restart()).text("f"), "one");
+});
