@@ -155,6 +155,16 @@ export class Copies implements Evictable {
     if (current && !this.#knowsBetter(current, checkedAt)) this.#supersede(current);
   }
 
+  /**
+   * Retires the copies that this proxy's own change to a name has outdated, whatever else has been heard of the name
+   * since. If that was later news after all, the cost is a download.
+   */
+  outdate(origin: string, { path, attributes }: Pick<Sighting, "path" | "attributes">): void {
+    if (!attributes) return this.#within(origin, path).forEach((copy) => this.drop(copy));
+    const current = this.current(origin, path);
+    if (current && current.label.attributes.version < attributes.version) this.#supersede(current);
+  }
+
   /** The names in a directory that have copies at or below them. */
   namesBelow(origin: string, directory: string): string[] {
     return this.#tree(origin).namesBelow(directory);

@@ -132,6 +132,7 @@ export class View implements Coherence {
       this.#reconcile(question, lookup);
       if (this.#mayRemember(question, lookup)) this.#known.record(lookup, question.asked);
     }
+    for (const fact of facts.slice(0, own)) this.#options.copies.outdate(this.#options.origin, fact);
     return this.announce(changes, cause);
   }
 

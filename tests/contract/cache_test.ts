@@ -237,3 +237,18 @@ inEveryMode("cache: a server restored from a backup never makes it trust the wro
   sameBytes(await client.get("f"), randomBytes(size, "backed up"));
   sameBytes(await client.get("g"), randomBytes(size, "afterwards"));
 });
+
+test("cache: files that are deleted many at a time all leave it", async () => {
+  await using rig = await Rig.start();
+  const paths = Array.from({ length: 600 }, (_, index) => `${index}`);
+  for (const path of paths) Deno.writeTextFileSync(rig.inRoot(path), path);
+  const proxy = await rig.proxy();
+  const client = await proxy.client();
+  await Promise.all(paths.map((path) => client.get(path)));
+  proxy.relay.silence();
+  const unlinking = Promise.all(paths.map((path) => client.call("unlink", { path })));
+  await client.call("stats", {});
+  proxy.relay.restore();
+  await unlinking;
+  assert.deepEqual(await cached(client), []);
+});

@@ -47,6 +47,22 @@ export function holdAnswer(method: "open" | "lookup" | "list", path: string) {
   return { read: read.promise, release: () => released.resolve() };
 }
 
+/** Holds back the next call of one of the store's methods, before it changes anything. */
+export function holdCall(method: "unlink" | "restore", path: string) {
+  const store = DirectoryStore.prototype as unknown as Record<string, (...args: unknown[]) => Promise<unknown>>;
+  const original = store[method];
+  const [reached, released] = [Promise.withResolvers<void>(), Promise.withResolvers<void>()];
+  store[method] = async function (...args) {
+    if (args[0] === path) {
+      store[method] = original;
+      reached.resolve();
+      await released.promise;
+    }
+    return await original.apply(this, args);
+  };
+  return { reached: reached.promise, release: () => released.resolve() };
+}
+
 /** One of the server's metrics, named without `larder_server_`. One that has never counted is 0. */
 export async function metric(rig: Rig, name: string) {
   const text = await (await fetch(`${rig.server.url.replace("ws", "http")}/metrics`)).text();

@@ -5,7 +5,7 @@ import { randomBytes } from "../support/data.ts";
 import { below, fails, until } from "../support/expect.ts";
 import { Rig } from "../support/rig.ts";
 import { test } from "../support/test.ts";
-import { connected, copyOf, LONG, MovableClock, names, requests } from "./controls.ts";
+import { connected, copyOf, holdCall, LONG, MovableClock, names, requests } from "./controls.ts";
 
 /** A pull proxy with a copy of `f`, which holds "one". The server's time-to-refresh is `LONG`. */
 async function pullRig(ttr?: Ttr) {
@@ -180,3 +180,25 @@ test("valid copies open after a start with the server away", async () => {
   await rig.stopServer();
   assert.equal(await (await rig.puller.restart()).text("f"), "one");
 });
+
+for (const change of ["unlink", "restore"] as const) {
+  test(`a proxy's own ${change} that an open has overtaken is still seen after a restart`, async () => {
+    await using rig = await pullRig(LONG);
+    const { reader, puller, clock } = rig;
+    const { version } = await reader.call("stat", { path: "f" });
+    await reader.put("f", "two");
+    clock.advance(LONG);
+    const held = holdCall(change, "f");
+    const changing = change === "unlink"
+      ? reader.call(change, { path: "f" })
+      : reader.call(change, { path: "f", version });
+    await held.reached;
+    clock.advance(1);
+    assert.equal(await reader.text("f"), "two");
+    held.release();
+    await changing;
+    const client = await puller.restart();
+    if (change === "unlink") await fails(client.open("f"), "ENOENT");
+    else assert.equal(await client.text("f"), "one");
+  });
+}
