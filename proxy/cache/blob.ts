@@ -1,9 +1,11 @@
 import { join } from "node:path";
 import type { ByteSource } from "../../protocol/content.ts";
 import { DiskFile, flushPath } from "../../protocol/disk_file.ts";
-import { errnoOf } from "../../protocol/errors.ts";
+import { type Errno, errnoOf, LarderError } from "../../protocol/errors.ts";
 
 const NAME = /^[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}\.larder$/;
+/** The errors of the cache's disk that mean the same to a client. */
+const SHORTAGES: (Errno | undefined)[] = ["ENOSPC", "EFBIG", "EMFILE"];
 
 /** Whether Larder made the file with this name. It leaves every other file alone. */
 export function isBlobName(name: string): boolean {
@@ -53,14 +55,14 @@ export class Blob implements ByteSource {
     try {
       return this.#open().size === this.#size;
     } catch (error) {
-      if (errnoOf(error) === "ENOENT") return false;
+      if (error instanceof LarderError && errnoOf(error.cause) === "ENOENT") return false;
       throw error;
     }
   }
 
   create(): void {
     this.#file = this.#onDisk(() =>
-      new DiskFile(this.#path, { read: true, write: true, createNew: true, mode: 0o600 })
+      byName(() => new DiskFile(this.#path, { read: true, write: true, createNew: true, mode: 0o600 }))
     );
     if (this.#size > 0) this.#file.truncate(this.#size);
   }
@@ -122,7 +124,7 @@ export class Blob implements ByteSource {
   /** Gives it a new name before its content changes, so that no row of the index can vouch for it any more. */
   rename(): void {
     const name = newBlobName();
-    Deno.renameSync(this.#path, join(this.#ledger.directory, name));
+    byName(() => Deno.renameSync(this.#path, join(this.#ledger.directory, name)));
     this.#name = name;
   }
 
@@ -154,7 +156,7 @@ export class Blob implements ByteSource {
   }
 
   #open(): DiskFile {
-    return this.#file ??= new DiskFile(this.#path, { read: true, write: true });
+    return this.#file ??= byName(() => new DiskFile(this.#path, { read: true, write: true }));
   }
 
   #onDisk<T>(step: () => T): T {
@@ -165,5 +167,16 @@ export class Blob implements ByteSource {
         if (errnoOf(error) !== "ENOSPC" || !this.#ledger.relieve()) throw error;
       }
     }
+  }
+}
+
+/** Runs a step that looks up a name in the cache. A client would take its ENOENT or EACCES to be about its own file. */
+function byName<T>(step: () => T): T {
+  try {
+    return step();
+  } catch (cause) {
+    const errno = errnoOf(cause);
+    if (SHORTAGES.includes(errno)) throw cause;
+    throw new LarderError("EIO", `a file in the proxy's cache can't be used (${errno ?? "EIO"})`, { cause });
   }
 }

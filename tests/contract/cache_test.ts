@@ -252,3 +252,19 @@ test("cache: files that are deleted many at a time all leave it", async () => {
   await unlinking;
   assert.deepEqual(await cached(client), []);
 });
+
+test("cache: the loss of its directory is not reported as a missing file", async () => {
+  await using rig = await Rig.start();
+  const proxy = await rig.proxy();
+  const client = await proxy.client();
+  await client.put("f", "text");
+  const [failed, fd] = [await draft(client, "g", "unsent"), await client.open("f", "write")];
+  await fails(client.call("close", { fd: failed, ifVersion: 1 }), "ESTALE");
+  const [{ id }] = await unsent(client);
+  Deno.removeSync(join(proxy.cacheDir, "data"), { recursive: true });
+  await fails(client.write(fd, "x"), "EIO");
+  Deno.writeTextFileSync(rig.inRoot("uncached"), "text");
+  await fails(client.open("uncached"), "EIO");
+  await fails(client.open("f", "write", { truncate: true }), "EIO");
+  await fails(client.call("unsent.retry", { id }), "EIO");
+});
