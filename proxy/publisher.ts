@@ -17,8 +17,8 @@ export interface PublishRequest extends Asker {
   lineage?: Lineage;
   /** Whether the client no longer wants these bytes published, or kept. */
   isInterrupted?: () => boolean;
-  /** For a second try, which may go to another path or store than the entry's own. */
-  retry?: { path: string; store: string };
+  /** For a second try, which may go to another path than the entry's own, and to whichever store the server has. */
+  retry?: { path: string; toAnyStore: boolean };
 }
 
 /** A commit's outcome, and a reader of what it published. The caller must dispose of the reader. */
@@ -76,7 +76,10 @@ export class Publisher {
   async #commit(entry: Unsent, hashing: Promise<string>, request: PublishRequest): Promise<Receipt> {
     const { origin, link, view, cache, downloads } = this.#options;
     const { blob, baseVersion, mtime, permissions, createPermissions } = entry;
-    const { path, store } = request.retry ?? entry;
+    const { path } = request.retry ?? entry;
+    const { store } = request.retry?.toAnyStore
+      ? await link.run(({ terms }) => Promise.resolve(terms), "never")
+      : entry;
     const { ifVersion, lineage } = request;
     // A delta only saves bytes. If it can't be worked out, the whole file goes, and that reports any lasting fault.
     const delta = await planUpload(blob, { link, copies: cache.copies, origin, store, path, lineage }).catch(

@@ -55,12 +55,11 @@ export class UnsentFiles {
     demand(this.#asker.grant, "write", path);
     const isElsewhere = path !== entry.path;
     // Only a caller that names the destination afresh may send it to another store than the one that it came from.
-    const isExplicit = isElsewhere || ifVersion !== undefined;
-    const store = isExplicit && this.#origin.link.current?.terms.store || entry.store;
+    const toAnyStore = isElsewhere || ifVersion !== undefined;
     const publishing = this.#origin.publisher.publish(entry, {
       ...this.#asker,
       ifVersion: ifVersion ?? (isElsewhere ? 0 : entry.baseVersion),
-      retry: { path, store },
+      retry: { path, toAnyStore },
     });
     this.#retries.add(publishing);
     const { version, overwrote, reader } = await publishing.finally(() => this.#retries.delete(publishing));

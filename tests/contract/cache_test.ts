@@ -268,3 +268,22 @@ test("cache: the loss of its directory is not reported as a missing file", async
   await fails(client.open("f", "write", { truncate: true }), "EIO");
   await fails(client.call("unsent.retry", { id }), "EIO");
 });
+
+test("cache: an unsent file can be sent to a rebuilt server before the proxy has connected to it", async () => {
+  await using rig = await Rig.start();
+  const proxy = await rig.proxy();
+  let client = await proxy.client();
+  await fails(client.call("close", { fd: await draft(client, "f", "unsent"), ifVersion: 1 }), "ESTALE");
+  await proxy.stop();
+  await rig.stopServer();
+  Deno.removeSync(rig.inRoot(".larder"), { recursive: true });
+  await rig.startServer();
+  proxy.relay.silence();
+  client = await proxy.restart();
+  const [{ id }] = await unsent(client);
+  const retrying = client.call("unsent.retry", { id, path: "g" });
+  await fails(client.call("unsent.discard", { id }), "EBUSY");
+  proxy.relay.restore();
+  await retrying;
+  assert.equal(await client.text("g"), "unsent");
+});
