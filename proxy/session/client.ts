@@ -182,7 +182,7 @@ export class Client implements FileSystem {
       create: deferred ? undefined : creation,
       permissions,
       version,
-      needsContent: !truncate && mode !== "create_new",
+      needsContent: !truncate,
       mayBeStale: !writable && version === undefined && this.#origin.offlineReads,
     } as const;
     const { origin, store, lookup, reader, created, stale } = member === undefined
@@ -206,7 +206,9 @@ export class Client implements FileSystem {
         };
       }
       const attributes = demandFound(lookup);
-      return { ...start, attributes, startsEmpty: truncate && !created, createPermissions: attributes.permissions };
+      // Another writer may have filled a new file before the server answered.
+      const startsEmpty = truncate && !(created && attributes.size === 0);
+      return { ...start, attributes, startsEmpty, createPermissions: attributes.permissions };
     } catch (error) {
       reader?.[Symbol.dispose]();
       throw error;

@@ -48,7 +48,7 @@ export function holdAnswer(method: "open" | "lookup" | "list", path: string) {
 }
 
 /** Holds back the next call of one of the store's methods, before it changes anything. */
-export function holdCall(method: "unlink" | "restore", path: string) {
+export function holdCall(method: "create" | "unlink" | "restore", path: string) {
   const store = DirectoryStore.prototype as unknown as Record<string, (...args: unknown[]) => Promise<unknown>>;
   const original = store[method];
   const [reached, released] = [Promise.withResolvers<void>(), Promise.withResolvers<void>()];

@@ -1,9 +1,10 @@
 import assert from "node:assert/strict";
+import { existsSync } from "node:fs";
 import { LIMITS } from "../../protocol/limits.ts";
 import { below, fails, until } from "../support/expect.ts";
 import { Rig } from "../support/rig.ts";
 import { test } from "../support/test.ts";
-import { connected, leased, LONG, metric, MovableClock, requests } from "./controls.ts";
+import { connected, holdCall, leased, LONG, metric, MovableClock, requests } from "./controls.ts";
 
 const SHORT = 1_000;
 
@@ -151,5 +152,32 @@ test("a server whose table is full stays strict", async () => {
     const path = `${round}-${round * 12}`;
     await writer.put(path, "here");
     assert.equal(await reader.text(path), "here");
+  }
+});
+
+test("a new file that another writes while its creation waits for a holder can still be used", async () => {
+  await using rig = await holderRig(LONG);
+  const creator = await rig.client({ mode: "push", timeout: LONG });
+  await creator.call("mkdir", { path: "d" });
+  await leased(creator);
+  for (const [mode, truncate, expected] of [["create", true, "new"], ["create_new", false, "new text"]] as const) {
+    // Where a link is redirected after the lookup, the server reads the new file again before it answers.
+    const link = `link-${mode}`;
+    await creator.call("symlink", { path: link, target: "." });
+    const held = holdCall("create", `${link}/${mode}`);
+    const opening = creator.open(`${link}/${mode}`, mode, { truncate });
+    await held.reached;
+    await rig.writer.call("unlink", { path: link });
+    await rig.writer.call("symlink", { path: link, target: "d" });
+    await rig.reader.call("list", { path: "d" });
+    rig.holder.relay.silence();
+    held.release();
+    await until("it is there", () => existsSync(rig.inRoot(`d/${mode}`)));
+    Deno.writeTextFileSync(rig.inRoot(`d/${mode}`), "old text");
+    rig.holder.relay.restore();
+    const fd = await opening;
+    await creator.write(fd, "new");
+    await creator.call("close", { fd });
+    assert.equal(await rig.writer.text(`d/${mode}`), expected);
   }
 });
