@@ -102,7 +102,7 @@ export class Copies implements Evictable {
   }
 
   hold(copy: Copy): void {
-    if (copy.holders++ === 0) this.#order.remove(copy);
+    if (copy.holders++ === 0) this.#order.spare(copy);
   }
 
   release(copy: Copy): void {
@@ -114,6 +114,7 @@ export class Copies implements Evictable {
   /** Turns a hold into a session's. `close` ends it. */
   open(copy: Copy): void {
     copy.opens++;
+    this.#order.remove(copy);
   }
 
   close(copy: Copy): void {
@@ -186,6 +187,7 @@ export class Copies implements Evictable {
   drop(copy: Copy): void {
     if (copy.standing === "dropped") return;
     this.#unlist(copy);
+    this.#order.remove(copy);
     copy.standing = "dropped";
     this.#rows.save(copy);
     if (copy.holders === 0) this.#settle(copy);
@@ -202,7 +204,7 @@ export class Copies implements Evictable {
   }
 
   evictOne(): boolean {
-    const copy = this.#order.pop();
+    const copy = this.#order.first();
     if (!copy) return false;
     this.evictions++;
     this.drop(copy);
@@ -241,7 +243,6 @@ export class Copies implements Evictable {
   /** Decides what becomes of a copy that nobody holds. */
   #settle(copy: Copy): void {
     if (copy.standing === "dropped") {
-      this.#order.remove(copy);
       if (!this.#all.delete(copy)) return;
       copy.onDelete?.();
       copy.blob.delete();

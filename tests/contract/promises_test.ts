@@ -253,6 +253,16 @@ inEveryMode("promise 10: closed files go in the order of their last close", asyn
   }
 }, SMALL);
 
+inEveryMode("promise 10: a file keeps its place when it is only the basis of a delta", async ({ ann }) => {
+  const content = randomBytes(300 * KiB);
+  await ann.put("a", content);
+  await ann.put("b", randomBytes(300 * KiB, "b"));
+  await ann.put("c", spliced(content, 150 * KiB, 0, encode("like a")));
+  assert.ok((await ann.call("stats", {})).bytesSaved > 200 * KiB);
+  await ann.put("d", randomBytes(300 * KiB, "d"));
+  assert.equal((await cached(ann)).join(""), "bcd");
+}, { cacheSize: MiB });
+
 inEveryMode("promise 10: superseded copies go first", async ({ proxy, ann, bob }) => {
   await ann.put("oldest", "small");
   await ann.put("f", "first");
