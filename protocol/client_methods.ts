@@ -145,7 +145,7 @@ export const CLIENT_METHODS = {
     summary: "Closes a descriptor and drops its unpublished writes.",
     params: params({
       fd,
-      /** Also stops a close or sync that was sent before, unless its commit has left. That one gives ECANCELED. */
+      /** Also ends, with ECANCELED, an earlier close or sync whose commit has not left, or a write that is waiting. */
       interrupt: z.boolean().optional(),
     }),
     result: empty,

@@ -45,14 +45,14 @@ export class Origin {
   #clock: Clock;
 
   constructor(options: OriginOptions) {
-    const { name: origin, cache, downloads, otherSources, clock, log } = options;
-    const { copies } = cache;
+    const { name: origin, mode, ttr, cache, downloads, otherSources, clock, log } = options;
+    const { copies, ttrs } = cache;
     this.name = origin;
     this.offlineReads = options.offlineReads;
     this.#cache = cache;
     this.#clock = clock;
     const view = this.view = new View({ origin, copies, clock, log });
-    const keeper = this.keeper = new Keeper(view, { origin, mode: options.mode, ttr: options.ttr, copies, clock, log });
+    const keeper = this.keeper = new Keeper(view, { origin, mode, ttr, copies, ttrs, clock, log });
     const link = this.link = new Link(options, {
       attaching: (attachment) => keeper.attaching(attachment),
       attached: () => {

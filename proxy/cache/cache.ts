@@ -8,6 +8,7 @@ import { CacheIndex } from "./cache_index.ts";
 import { Copies } from "./copies.ts";
 import type { Copy } from "./copy.ts";
 import { CopyRows } from "./copy_rows.ts";
+import { OriginTtrs } from "./origin_ttrs.ts";
 import { Space } from "./space.ts";
 import { UnsentList } from "./unsent.ts";
 
@@ -32,6 +33,7 @@ export class Cache implements Disposable {
   readonly space: Space;
   readonly copies: Copies;
   readonly unsent: UnsentList;
+  readonly ttrs: OriginTtrs;
   /** The paths of unsent files whose bytes were not there at the start. */
   readonly lost: string[] = [];
   #resources: DisposableStack;
@@ -40,7 +42,7 @@ export class Cache implements Disposable {
     const { limit, clock = systemClock, log = silentLog } = options;
     this.#resources = resources;
     this.space = new Space(join(directory, DATA_NAME), limit);
-    const { index, copyRows, unsentRows } = readIndex(join(directory, INDEX_NAME), resources);
+    const { index, copyRows, unsentRows, originRows } = readIndex(join(directory, INDEX_NAME), resources);
     const rows = resources.adopt(new CopyRows(index, log), (rows) => rows.close());
     const blobs = this.#survey(log);
     const claim = (name: string): Blob | undefined => {
@@ -69,7 +71,12 @@ export class Cache implements Disposable {
     // What is left belonged to sessions and downloads that a crash cut short.
     for (const blob of blobs.values()) blob.delete();
     this.space.evictable = this.copies = new Copies(rows, { clock, found });
-    rows.together(() => this.space.trim());
+    const origins = new Set(this.copies.origins());
+    rows.together(() => {
+      this.space.trim();
+      for (const { origin } of originRows) if (!origins.has(origin)) index.origins.delete(origin);
+    });
+    this.ttrs = new OriginTtrs(index, { rows: originRows.filter(({ origin }) => origins.has(origin)), log });
     if (this.space.used > limit) log("warn", "files that can't be evicted exceed the cache's size", { limit });
   }
 
@@ -106,12 +113,13 @@ interface IndexContents {
   index: CacheIndex;
   copyRows: ReturnType<CacheIndex["copies"]["all"]>;
   unsentRows: ReturnType<CacheIndex["unsent"]["all"]>;
+  originRows: ReturnType<CacheIndex["origins"]["all"]>;
 }
 
 function readIndex(path: string, resources: DisposableStack): IndexContents {
   try {
     const index = resources.use(new CacheIndex(path));
-    return { index, copyRows: index.copies.all(), unsentRows: index.unsent.all() };
+    return { index, copyRows: index.copies.all(), unsentRows: index.unsent.all(), originRows: index.origins.all() };
   } catch (error) {
     throw /malformed|not a database/.test(messageOf(error)) ? new DamagedIndex(error) : error;
   }

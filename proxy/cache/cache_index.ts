@@ -12,7 +12,8 @@ const MIGRATIONS = [
    CREATE TABLE unsent (
      id TEXT PRIMARY KEY, blob TEXT NOT NULL, store TEXT NOT NULL, path TEXT NOT NULL, baseVersion INTEGER NOT NULL,
      reason TEXT NOT NULL, hash TEXT, mtime REAL, permissions INTEGER, createPermissions INTEGER
-   ) WITHOUT ROWID`,
+   ) WITHOUT ROWID;
+   CREATE TABLE origins (origin TEXT PRIMARY KEY, ttr REAL) WITHOUT ROWID`,
 ];
 
 export type CopyRow = {
@@ -46,6 +47,9 @@ export type UnsentRow = {
   createPermissions: number | null;
 };
 
+/** An origin's own time-to-refresh, which is null for never. */
+export type OriginRow = { origin: string; ttr: number | null };
+
 /** One table, read whole at the start and written a row at a time. */
 class Table<Row extends Record<string, string | number | null>> {
   #all: StatementSync;
@@ -76,6 +80,7 @@ class Table<Row extends Record<string, string | number | null>> {
 export class CacheIndex implements Disposable {
   readonly copies: Table<CopyRow>;
   readonly unsent: Table<UnsentRow>;
+  readonly origins: Table<OriginRow>;
   #path: string;
   #database: DatabaseSync;
 
@@ -84,6 +89,7 @@ export class CacheIndex implements Disposable {
     this.#database = openDatabase(path, { name: "the cache", migrations: MIGRATIONS });
     this.copies = new Table(this.#database, "copies");
     this.unsent = new Table(this.#database, "unsent");
+    this.origins = new Table(this.#database, "origins");
   }
 
   together(work: () => void): void {

@@ -8,6 +8,7 @@ import type { Change, Mode, Ttr } from "../../protocol/schemas.ts";
 import type { Attachment } from "../attachment.ts";
 import type { Copies } from "../cache/copies.ts";
 import type { Copy } from "../cache/copy.ts";
+import type { OriginTtrs } from "../cache/origin_ttrs.ts";
 import type { LinkEvents } from "../link.ts";
 import { CHECK, type Freshness } from "./freshness.ts";
 import { Pull } from "./pull.ts";
@@ -23,6 +24,7 @@ export interface KeeperOptions {
   /** Absent: the server's. */
   ttr?: Ttr;
   copies: Copies;
+  ttrs: OriginTtrs;
   clock: Clock;
   log: Log;
 }
@@ -46,9 +48,10 @@ export class Keeper implements LinkEvents {
     this.#begin(options.mode);
   }
 
-  /** Until a server has said what its time-to-refresh is, that is 0. */
+  /** Until a server has said what its time-to-refresh is, in this run or an earlier one, that is 0. */
   get settings(): Settings {
-    return { mode: this.#view.freshness.mode, ttr: this.#ttr ?? this.#attachment?.terms.ttr ?? 0 };
+    const { origin, ttrs } = this.#options;
+    return { mode: this.#view.freshness.mode, ttr: this.#ttr ?? ttrs.get(origin) ?? 0 };
   }
 
   /** Changes the settings that are given. A `ttr` of null goes back to the server's. */
@@ -68,8 +71,9 @@ export class Keeper implements LinkEvents {
   }
 
   async attaching(attachment: Attachment): Promise<void> {
-    const { origin, copies } = this.#options;
-    const { store } = attachment.terms;
+    const { origin, copies, ttrs } = this.#options;
+    const { store, ttr } = attachment.terms;
+    ttrs.set(origin, ttr);
     const before = this.#attachment?.terms.store;
     const isNew = before
       ? before !== store

@@ -274,13 +274,16 @@ test("offline reads use the member's own copy when the origin has no address tha
   assert.match((await fails(member.client.get("other", OF_P0), "EHOSTUNREACH")).message, /--advertise/);
 });
 
-test("in pull mode a copy within its time-to-refresh opens after a restart, with the origin away", async () => {
+test("in pull mode a copy within its origin's time-to-refresh opens after a restart, with the origin away", async () => {
   await using peers = await Peers.start("line", 2, { mode: "pull", ttr: HOUR });
   const [origin, member] = peers.all;
   await origin.client.put("a.txt", "kept");
   await member.client.get("a.txt", OF_P0);
   await Promise.all([origin.stop(), member.stop()]);
-  await member.start({ peers: [] });
+  await member.start({ peers: [], ttr: undefined });
   assert.equal(await member.client.text("a.txt", OF_P0), "kept");
   assert.match((await fails(member.client.get("other", OF_P0), "EHOSTUNREACH")).message, /no peer named p0/);
+  await member.stop();
+  await member.start({ peers: [], ttr: 0 });
+  await fails(member.client.get("a.txt", OF_P0), "EHOSTUNREACH");
 });
