@@ -81,16 +81,15 @@ export class FileRequests {
 
   async write(request: Request): Promise<void> {
     const handle = this.#handle(request.i64());
-    const { node, file, direct } = handle;
+    const { file, direct } = handle;
     const asked = request.i64();
     const [kind, flags] = [request.skip(4).u32(), request.skip(8).u32()];
     const data = request.skip(4).rest();
     const isMapped = (kind & WRITE_FROM_CACHE) !== 0;
     if (!isMapped) handle.closed = false;
-    // The kernel appends at the last size that it was told, which another client's close may have overtaken.
-    const offset = flags & OpenFlag.APPEND && !isMapped ? file.size : asked;
-    // Its pages then have these bytes in the wrong place, so no later open may get them.
-    if (offset !== asked && !direct && node.state === "named") this.#view.lose(node);
+    // The kernel appends at the last size that it knew, which another client or a truncating open may have overtaken.
+    const offset = flags & OpenFlag.APPEND && !isMapped ? file.appendOffset : asked;
+    if (offset !== asked && !direct) file.hasStrayPages = true;
     await file.write(offset, data, { author: isMapped ? handle.opener : authorOf(handle, request.pid) });
     request.reply(writeReply(data.length));
   }
@@ -125,7 +124,7 @@ export class FileRequests {
   async #handOver(handle: Handle, reply: (opened: Uint8Array) => boolean): Promise<void> {
     const { node, file, write, direct } = handle;
     const id = this.#nextHandle++;
-    const pagesFit = node.pagesOf !== undefined && isSameContent(node.pagesOf, node.attributes);
+    const pagesFit = !file.hasStrayPages && node.pagesOf !== undefined && isSameContent(node.pagesOf, node.attributes);
     const flags = (pagesFit ? OpenReply.KEEP_CACHE : 0) | (write ? 0 : OpenReply.NO_FLUSH) |
       (direct ? OpenReply.DIRECT_IO : 0);
     // The caller was killed while it waited. If nobody else has seen its truncation, that is dropped.

@@ -88,6 +88,7 @@ export class Sessions {
     } finally {
       if (--file.handles === 0) {
         node.attributes = file.over(node.attributes);
+        if (file.hasStrayPages) node.pagesOf = undefined;
         node.file = undefined;
         this.#view.nodes.prune(node);
         await file.end();

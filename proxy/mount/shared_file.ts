@@ -11,12 +11,16 @@ export class SharedFile {
   writers = 0;
   /** The processes that have written since the last commit. 0 stands for any that can't be told. */
   readonly authors = new Set<number>();
+  /** Whether an append has gone elsewhere than the kernel thought, so that its pages may have bytes out of place. */
+  hasStrayPages = false;
   #session: OpenFile;
   #writable: boolean;
   /** To be set by the next commit. It is replaced, never changed, so that a commit can tell whether it took them all. */
   #pending?: AttributeChanges;
   /** The latest commit, which closes of duplicates share when nothing was written between them. */
   #commit?: { of: AttributeChanges; done: Promise<unknown> };
+  /** The latest truncation, while it waits for its turn in the session. */
+  #truncation?: { size: number };
   #created: boolean;
   #failure?: LarderError;
 
@@ -35,6 +39,11 @@ export class SharedFile {
 
   get size(): number {
     return this.#session.size;
+  }
+
+  /** Where the file will end when a write that is made now has its turn. A truncating open takes no lock in the kernel. */
+  get appendOffset(): number {
+    return this.#truncation?.size ?? this.size;
   }
 
   get writable(): boolean {
@@ -91,10 +100,15 @@ export class SharedFile {
     return session.write(offset, data);
   }
 
-  truncate(size: number): Promise<void> {
+  async truncate(size: number): Promise<void> {
     const session = this.#live();
     this.#touch();
-    return session.truncate(size);
+    const truncation = this.#truncation = { size };
+    try {
+      await session.truncate(size);
+    } finally {
+      if (this.#truncation === truncation) this.#truncation = undefined;
+    }
   }
 
   setAtCommit(changes: AttributeChanges): void {

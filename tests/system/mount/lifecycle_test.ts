@@ -6,16 +6,7 @@ import { until } from "../../support/expect.ts";
 import { launch, PROJECT, run } from "../../support/process.ts";
 import { Relay } from "../../support/relay.ts";
 import { test } from "../../support/test.ts";
-import { ask, attempt, isMounted, python, sh, startSite, versionSizes } from "./site.ts";
-
-/** Starts Python, and returns once it waits for a mount. */
-async function waiting(script: string): Promise<Deno.ChildProcess> {
-  const args = ["-c", `import ctypes, os, signal; ${script}`];
-  const child = new Deno.Command("python3", { args, stdout: "piped" }).spawn();
-  const wait = () => Deno.readTextFile(`/proc/${child.pid}/wchan`);
-  await until("it waits for the mount", async () => /request_wait_answer|fuse/.test(await wait()));
-  return child;
-}
+import { ask, attempt, isMounted, python, sh, startSite, versionSizes, waiting } from "./site.ts";
 
 for (const signal of ["SIGINT", "SIGTERM"] as const) {
   test(`${signal} unmounts a busy mount, keeps every closed file and publishes no half-written one`, async () => {

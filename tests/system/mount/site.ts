@@ -1,7 +1,8 @@
 import assert from "node:assert/strict";
 import { join } from "node:path";
 import { decode } from "../../support/data.ts";
-import { launch, type Process, run } from "../../support/process.ts";
+import { until } from "../../support/expect.ts";
+import { launch, type LaunchOptions, type Process, run } from "../../support/process.ts";
 import { scratch } from "../../support/scratch.ts";
 
 /** A `larder mount` process. */
@@ -46,12 +47,14 @@ export async function startSite(serverFlags: string[] = []) {
   const server = starting.use(await launch(["server", "--root", root, ...serverFlags]));
   const running = starting.move();
 
-  async function mount(name: string, flags: string[] = []): Promise<Mounted> {
+  async function mount(name: string, flags: string[] = [], options?: LaunchOptions): Promise<Mounted> {
     const path = directory.join(name);
     if (!await isMounted(path)) await Deno.mkdir(path, { recursive: true });
     running.defer(async () => void (await isMounted(path) && await sh(`fusermount3 -uz ${quoted(path)}`)));
     const upstream = flags.includes("--server") ? [] : ["--server", server.url];
-    const process = running.use(await launch(["mount", path, "--cache-dir", `${path}.cache`, ...upstream, ...flags]));
+    const process = running.use(
+      await launch(["mount", path, "--cache-dir", `${path}.cache`, ...upstream, ...flags], options),
+    );
     return {
       path,
       process,
@@ -73,6 +76,15 @@ def refusal(call, *args):
   except OSError as error: return errno.errorcode[error.errno]
 ${script.replaceAll(`\n${indent}`, "\n")}
 END`);
+}
+
+/** Starts Python, and returns once it waits for a mount. */
+export async function waiting(script: string): Promise<Deno.ChildProcess> {
+  const args = ["-c", `import ctypes, os, signal\n${script}`];
+  const child = new Deno.Command("python3", { args, stdout: "piped" }).spawn();
+  const wait = () => Deno.readTextFile(`/proc/${child.pid}/wchan`);
+  await until("it waits for the mount", async () => /request_wait_answer|fuse/.test(await wait()));
+  return child;
 }
 
 /** Runs one REPL command through the mount's port, and returns the proxy's result. */
