@@ -98,7 +98,9 @@ export class FileRequests {
   async flush(request: Request): Promise<void> {
     const handle = this.#handle(request.i64());
     const { node, file, write, opener } = handle;
-    const close = { inode: node.inode, opener, thread: request.pid };
+    const isOnlyOpen = (): boolean =>
+      !this.#handles.values().some((other) => other !== handle && other.write && other.node.inode === node.inode);
+    const close = { inode: node.inode, opener, thread: request.pid, isOnlyOpen };
     if (write && !(file.unpublished && await isPremature(file, close))) {
       handle.closed = true;
       await this.#sessions.publish(node);

@@ -55,3 +55,16 @@ test("a file is published when its writer has finished, and not before", async (
     assert.equal(await python(a, script), "replaced\n");
   });
 });
+
+test("a close reports a failed commit, though its program holds an older version of the file", async () => {
+  await using site = await startSite();
+  const [a, b] = await Promise.all([site.mount("a"), site.mount("b")]);
+  await a.sh("mkdir d; echo first > d/f");
+  const script = `
+    older = os.open("d/f", os.O_RDWR)
+    with open("${b.join("d/f")}", "w") as file: file.write("second")
+    newer = os.open("d/f", os.O_WRONLY); os.write(newer, b"third")
+    os.rename("${b.join("d")}", "${b.join("e")}")
+    print(refusal(os.close, newer))`;
+  assert.equal(await python(a, script), "ENOENT\n");
+});
