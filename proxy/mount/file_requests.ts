@@ -81,7 +81,7 @@ export class FileRequests {
 
   async write(request: Request): Promise<void> {
     const handle = this.#handle(request.i64());
-    const { file, direct } = handle;
+    const { node, file, direct } = handle;
     const asked = request.i64();
     const [kind, flags] = [request.skip(4).u32(), request.skip(8).u32()];
     const data = request.skip(4).rest();
@@ -91,6 +91,8 @@ export class FileRequests {
     const offset = flags & OpenFlag.APPEND && !isMapped ? file.appendOffset : asked;
     if (offset !== asked && !direct) file.hasStrayPages = true;
     await file.write(offset, data, { author: isMapped ? handle.opener : authorOf(handle, request.pid) });
+    // The kernel follows a synchronous write with an FSYNC only if it went through its pages. O_SYNC includes this bit.
+    if (direct && flags & OpenFlag.DSYNC) await this.#sessions.publish(node);
     request.reply(writeReply(data.length));
   }
 

@@ -37,7 +37,7 @@ export const SetField = { MODE: 1, UID: 2, GID: 4, SIZE: 8, MTIME: 32, HANDLE: 6
 /** How the kernel is to treat a file that has been opened. */
 export const OpenReply = { DIRECT_IO: 1, KEEP_CACHE: 2, NO_FLUSH: 32 } as const;
 
-export const OpenFlag = { ACCESS_MODE: 0o3, EXCL: 0o200, TRUNC: 0o1000, APPEND: 0o2000 } as const;
+export const OpenFlag = { ACCESS_MODE: 0o3, EXCL: 0o200, TRUNC: 0o1000, APPEND: 0o2000, DSYNC: 0o10000 } as const;
 
 export const FileType = { file: 0o100000, directory: 0o040000, symlink: 0o120000 } as const;
 export const FILE_TYPE_MASK = 0o170000;

@@ -68,3 +68,18 @@ test("a close reports a failed commit, though its program holds an older version
     print(refusal(os.close, newer))`;
   assert.equal(await python(a, script), "ENOENT\n");
 });
+
+test("a write with O_DSYNC is stored when it returns, even if the file changed during its open", async () => {
+  await using site = await startSite();
+  const [a, b] = await Promise.all([site.mount("a"), site.mount("b", ["--mode", "pull", "--ttr", "never"])]);
+  await a.sh("echo first > f");
+  // The listing tells the proxy of the new size, while the kernel still has the old one.
+  const script = `
+    def store(text):
+      fd = os.open("f", os.O_WRONLY | os.O_DSYNC); os.write(fd, text)
+      print(open("${site.root}/f").read(), end=""); os.close(fd)
+    store(b"FIRST"); os.stat("f")
+    with open("${a.join("f")}", "w") as file: file.write("the second\\n")
+    os.listdir(); store(b"THE")`;
+  assert.equal(await python(b, script), "FIRST\nTHE second\n");
+});
