@@ -19,7 +19,7 @@ interface Handle {
   opener: number;
   /** The thread that wrote last, and its process. */
   writer?: { thread: number; process: number };
-  /** Whether a close has finished the writing, so that only a mapping can have changed the file since. */
+  /** Whether a close has been taken for its last, so that perhaps only a mapping keeps it. */
   closed?: boolean;
   /** The file changed size between the lookup and the open, so the kernel's idea of its end is not to be trusted. */
   direct: boolean;
@@ -86,11 +86,10 @@ export class FileRequests {
     const [kind, flags] = [request.skip(4).u32(), request.skip(8).u32()];
     const data = request.skip(4).rest();
     const isMapped = (kind & WRITE_FROM_CACHE) !== 0;
-    if (!isMapped) handle.closed = false;
     // The kernel appends at the last size that it knew, which another client or a truncating open may have overtaken.
     const offset = flags & OpenFlag.APPEND && !isMapped ? file.appendOffset : asked;
     if (offset !== asked && !direct) file.hasStrayPages = true;
-    await file.write(offset, data, { author: isMapped ? handle.opener : authorOf(handle, request.pid) });
+    await file.write(offset, data, { isMapped, author: isMapped ? handle.opener : authorOf(handle, request.pid) });
     // The kernel follows a synchronous write with an FSYNC only if it went through its pages. O_SYNC includes this bit.
     if (direct && flags & OpenFlag.DSYNC) await this.#sessions.publish(node);
     request.reply(writeReply(data.length));
@@ -122,7 +121,8 @@ export class FileRequests {
 
   /** For when the mount went away before the kernel could release them. `umount -f` leaves others half written. */
   async releaseClosed(): Promise<void> {
-    await Promise.allSettled([...this.#handles].filter(([, { closed }]) => closed).map(([id]) => this.#release(id)));
+    const finished = [...this.#handles].filter(([, { closed, file }]) => closed && !file.awaitsClose);
+    await Promise.allSettled(finished.map(([id]) => this.#release(id)));
   }
 
   async #handOver(handle: Handle, reply: (opened: Uint8Array) => boolean): Promise<void> {

@@ -21,6 +21,7 @@ export class SharedFile {
   #commit?: { of: AttributeChanges; done: Promise<unknown> };
   /** The latest truncation, while it waits for its turn in the session. */
   #truncation?: { size: number };
+  #awaitsClose: boolean;
   #created: boolean;
   #failure?: LarderError;
 
@@ -29,6 +30,7 @@ export class SharedFile {
     this.#session = session;
     this.#writable = writable;
     this.#created = created && writable;
+    this.#awaitsClose = session.dirty;
     if (session.dirty) this.#touch();
   }
 
@@ -65,6 +67,11 @@ export class SharedFile {
     return this.unpublished && this.authors.size === 0;
   }
 
+  /** Whether anything but a mapping has changed its content since a commit last began. */
+  get awaitsClose(): boolean {
+    return this.#awaitsClose;
+  }
+
   /** Whether the server has yet to hear of the file at all. */
   get unborn(): boolean {
     return this.#session.attributes.version === 0;
@@ -85,6 +92,7 @@ export class SharedFile {
     const reading = this.#session;
     this.#session = session;
     this.#writable = true;
+    this.#awaitsClose = session.dirty;
     if (session.dirty) this.#touch();
     await reading.abort();
   }
@@ -93,15 +101,17 @@ export class SharedFile {
     return this.#live().read(offset, length);
   }
 
-  write(offset: number, data: Uint8Array, { author }: { author: number }): Promise<void> {
+  write(offset: number, data: Uint8Array, { author, isMapped }: { author: number; isMapped: boolean }): Promise<void> {
     const session = this.#live();
     this.authors.add(author);
+    this.#awaitsClose ||= !isMapped;
     this.#touch();
     return session.write(offset, data);
   }
 
   async truncate(size: number): Promise<void> {
     const session = this.#live();
+    this.#awaitsClose = true;
     this.#touch();
     const truncation = this.#truncation = { size };
     try {
@@ -119,7 +129,7 @@ export class SharedFile {
   async publish(published: (attributes: Attributes) => void): Promise<void> {
     const session = this.#live();
     const pending = this.#pending;
-    this.#created = false;
+    this.#created = this.#awaitsClose = false;
     if (!pending) return;
     if (this.#commit?.of !== pending) this.#commit = { of: pending, done: session.sync(pending) };
     try {

@@ -52,6 +52,21 @@ test("an unmount by force publishes no half-written file", async () => {
   assert.equal(await Deno.readTextFile(`${site.root}/f`), "whole\n");
 });
 
+test("an unmount by force publishes no truncation that came after the close of a duplicate", async () => {
+  await using site = await startSite();
+  const a = await site.mount("a");
+  await a.sh("echo whole > f");
+  const script = `
+    import select
+    fd = os.open("f", os.O_WRONLY); os.close(os.dup(fd)); os.ftruncate(fd, 0)
+    mount = os.pidfd_open(${a.process.pid})
+    if os.getuid() == 0: ctypes.CDLL(None).umount2(b"${a.path}", 3) # By force, and lazily.
+    else: os.kill(${a.process.pid}, signal.SIGTERM)
+    select.select([mount], [], [])`;
+  await python(a, script);
+  assert.equal(await Deno.readTextFile(`${site.root}/f`), "whole\n");
+});
+
 test("a mount that a crash left behind is cleared at the next start", async () => {
   await using site = await startSite(["--lease", "1s"]);
   const crashed = await site.mount("my files");
