@@ -14,6 +14,8 @@ export interface Place {
  */
 export class InodeNumbers {
   readonly #taken = new Set<number>();
+  /** Those of files that have lost their name and are still in use. */
+  readonly #reserved = new Set<number>();
   readonly #exceptions = new LRUCache<string, number>({
     maxSize: LIMITS.knownPaths,
     sizeCalculation: () => 1,
@@ -28,11 +30,7 @@ export class InodeNumbers {
     const remembered = this.#exceptions.get(key);
     if (remembered !== undefined) return remembered;
     const hashed = parseInt(hash("sha256", `${this.salt}/${key}`).slice(0, 13), 16);
-    return this.#taken.has(hashed) ? this.renew(place) : hashed;
-  }
-
-  /** Gives the place a number that no earlier file there had. */
-  renew(place: Place): number {
+    if (!this.#taken.has(hashed) && !this.#reserved.has(hashed)) return hashed;
     const inode = randomInt(2 ** 32, 2 ** 48);
     this.#remember(place, inode);
     return inode;
@@ -45,6 +43,12 @@ export class InodeNumbers {
 
   release(place: Place): void {
     this.#exceptions.delete(keyOf(place));
+  }
+
+  /** Keeps a number from every name until the result is disposed of. */
+  reserve(inode: number): Disposable {
+    this.#reserved.add(inode);
+    return { [Symbol.dispose]: () => this.#reserved.delete(inode) };
   }
 
   #remember(place: Place, inode: number): void {

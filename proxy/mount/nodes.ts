@@ -34,6 +34,8 @@ export class Node {
   file?: SharedFile;
   /** The version that the kernel's pages belong to. */
   pagesOf?: Attributes;
+  /** Keeps its inode number from other files, if it was removed while open. */
+  reservation?: Disposable;
   #turn: Promise<unknown> = Promise.resolve();
   #turns = 0;
 
@@ -133,10 +135,10 @@ export class Nodes {
   /** Records an unlink or rmdir through this mount. */
   remove(parent: Node, name: string): void {
     const node = parent.children?.get(name);
-    // While the old file is open, a program may compare it with a new one of that name.
-    if (node?.file) this.#numbers.renew(placeOf(parent, name));
-    else this.#numbers.release(placeOf(parent, name));
+    this.#numbers.release(placeOf(parent, name));
     if (!node) return;
+    // While the old file is open, a program may compare it with a new one of any name that it has had.
+    if (node.file) node.reservation = this.#numbers.reserve(node.inode);
     this.lose(node);
     node.state = "removed";
   }
@@ -164,6 +166,7 @@ export class Nodes {
     if (node === this.root || node.lookups > 0 || node.file || node.busy || node.children?.size) return;
     const { parent } = node;
     this.#byId.delete(node.id);
+    node.reservation?.[Symbol.dispose]();
     this.lose(node);
     if (parent) this.prune(parent);
   }

@@ -63,6 +63,16 @@ test("system calls on a mount", async ({ step }) => {
     await python(a, script);
   });
 
+  await step("nor does a file that is replaced while open share its number with a later one", async () => {
+    const script = `
+      def save():
+        open("saving", "w").close(); os.rename("saving", "saved"); return open("saved")
+      held = [save() for _ in range(4)]
+      os.unlink("saved"); held += [open(name, "w") for name in ("saving", "saved")]
+      print(len({os.fstat(file.fileno()).st_ino for file in held}))`;
+    assert.equal(await python(a, script), "6\n");
+  });
+
   await step("times before 1970 and after 2038 are kept, to the millisecond", async () => {
     for (const time of ["-86400.250", "4102444800.123"]) {
       assert.equal(await a.sh(`touch -d @${time} dated; stat -c %.3Y ${b.join("dated")}`), `${time}\n`);
