@@ -64,7 +64,7 @@ export class AttributeRequests {
 
   async #change(node: Node, changes: AttributeChanges): Promise<void> {
     if (node.file?.beingWritten) return node.file.setAtCommit(changes);
-    if (node.state === "removed") return void (node.attributes = { ...node.attributes, ...changes });
+    if (node.isUnlinked) return void (node.attributes = { ...node.attributes, ...changes });
     await this.#view.claims.use(() => node.lastPath, async (path) => {
       const { mtime, permissions } = await this.#view.files.setattr(path, { ...changes, follow: false });
       node.attributes = { ...node.attributes, mtime, permissions };

@@ -95,8 +95,8 @@ class FuseMount implements Mount {
     await dispatcher.settled();
     this.#device.close();
     if (ending === "unmounted") await this.#files.releaseClosed();
-    for (const { file, state } of nodes.all()) {
-      if (!file?.unpublished || file.failed || state === "removed") continue;
+    for (const { file, isUnlinked } of nodes.all()) {
+      if (!file?.unpublished || file.failed || isUnlinked) continue;
       this.#log("warn", "a file was still open, and its last writes are dropped", { path: file.path });
     }
     await files.disconnect();

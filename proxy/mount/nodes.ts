@@ -50,11 +50,17 @@ export class Node {
 
   /**
    * For a call that looked the name up just before the node was parted from it. ESTALE would make the kernel look
-   * again, but only once, which is not enough for a file that is often replaced.
+   * again, but only once, which is not enough for a file that is often replaced. While it is open, its session knows
+   * where this mount has moved it since.
    */
   get lastPath(): string {
-    const isKeptByUsers = this.state === "removed" && this.file;
-    return isKeptByUsers ? this.path : this.formerPath ?? this.path;
+    if (this.state === "named" || (this.file && this.isUnlinked)) return this.path;
+    return this.file?.path ?? this.formerPath ?? this.path;
+  }
+
+  /** Whether this mount has removed or replaced the file, perhaps through the node of a later version. */
+  get isUnlinked(): boolean {
+    return this.state === "removed" || (this.file !== undefined && this.file.path === undefined);
   }
 
   /** For work that goes on even if the node loses its name. It then claims the root, which never moves. */
@@ -120,7 +126,7 @@ export class Nodes {
   status(node: Node): Status {
     const { kind, size, mtime, permissions } = node.file?.over(node.attributes) ?? node.attributes;
     const { uid, gid } = this.#owner;
-    return { kind, size, mtime, permissions, uid, gid, inode: node.inode, links: node.state === "removed" ? 0 : 1 };
+    return { kind, size, mtime, permissions, uid, gid, inode: node.inode, links: node.isUnlinked ? 0 : 1 };
   }
 
   /** Takes a node, and all below it, out of the tree, since its name leads elsewhere now. */

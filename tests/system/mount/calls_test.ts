@@ -73,6 +73,20 @@ test("system calls on a mount", async ({ step }) => {
     assert.equal(await python(a, script), "6\n");
   });
 
+  await step("a descriptor of an older version follows this mount's rename and unlink of its file", async () => {
+    const script = `
+      def put(path):
+        with open(path, "w") as file: file.write(path)
+        os.chmod(path, 0o644)
+      def modes(*paths): print(*(oct(os.stat(path).st_mode)[-3:] for path in paths))
+      put("older"); fd = os.open("older", os.O_RDONLY); put("${b.join("older")}")
+      os.rename("older", "moved"); put("older")
+      os.fchmod(fd, 0o600); modes("older", "moved")
+      os.unlink("moved"); put("moved")
+      os.fchmod(fd, 0o400); modes("older", "moved", fd)`;
+    assert.equal(await python(a, script), "644 600\n644 644 400\n");
+  });
+
   await step("times before 1970 and after 2038 are kept, to the millisecond", async () => {
     for (const time of ["-86400.250", "4102444800.123"]) {
       assert.equal(await a.sh(`touch -d @${time} dated; stat -c %.3Y ${b.join("dated")}`), `${time}\n`);
