@@ -8,7 +8,7 @@ import { Dispatcher, type Handlers } from "./dispatcher.ts";
 import { FileRequests } from "./file_requests.ts";
 import { Opcode } from "./kernel/constants.ts";
 import { Device } from "./kernel/device.ts";
-import { mountDevice, prepareMountPoint, unmount } from "./kernel/fusermount.ts";
+import { type KernelMount, mountDevice, prepareMountPoint } from "./kernel/fusermount.ts";
 import { initReply, statfsReply } from "./kernel/replies.ts";
 import { Request } from "./kernel/request.ts";
 import { NameRequests } from "./name_requests.ts";
@@ -27,7 +27,7 @@ interface Mount extends AsyncDisposable {
 export async function mount(proxy: Proxy, directory: string, { log = silentLog }: { log?: Log } = {}): Promise<Mount> {
   try {
     const path = await prepareMountPoint(directory, log);
-    const mounted = new FuseMount(proxy, { path, device: new Device(await mountDevice(path)), log });
+    const mounted = new FuseMount(proxy, { path, kernel: await mountDevice(path), log });
     await mounted.ready();
     return mounted;
   } catch (error) {
@@ -39,6 +39,7 @@ class FuseMount implements Mount {
   readonly unmounted: Promise<void>;
   readonly #proxy: Proxy;
   readonly #path: string;
+  readonly #kernel: KernelMount;
   readonly #device: Device;
   readonly #log: Log;
   readonly #view: View;
@@ -47,10 +48,11 @@ class FuseMount implements Mount {
   readonly #greeted = Promise.withResolvers<void>();
   #detached?: Promise<void>;
 
-  constructor(proxy: Proxy, { path, device, log }: { path: string; device: Device; log: Log }) {
+  constructor(proxy: Proxy, { path, kernel, log }: { path: string; kernel: KernelMount; log: Log }) {
     this.#proxy = proxy;
     this.#path = path;
-    this.#device = device;
+    this.#kernel = kernel;
+    const device = this.#device = new Device(kernel.fd);
     this.#log = log;
     this.#view = new View(proxy.connect(FULL_GRANT), { mountPoint: path, device, coherence: proxy.coherence });
     this.#sessions = new Sessions(this.#view, log);
@@ -78,7 +80,7 @@ class FuseMount implements Mount {
   }
 
   #detach(): Promise<void> {
-    return this.#detached ??= unmount(this.#path).catch((error) =>
+    return this.#detached ??= this.#kernel.detach().catch((error) =>
       this.#log("error", "could not unmount", { directory: this.#path, reason: messageOf(error) })
     );
   }
@@ -89,8 +91,7 @@ class FuseMount implements Mount {
     const dispatcher = new Dispatcher(this.#handlers(), this.#log);
     const ending = await this.#device.serve((message) => dispatcher.dispatch(new Request(this.#device, message)));
     this.#greeted.reject(new LarderError("EIO", "the kernel closed the connection"));
-    // By now the directory may hold someone else's mount, which a later `close` must leave alone.
-    if (ending === "unmounted") this.#detached ??= Promise.resolve();
+    // `umount -f` ends the connection even if the mount is too busy to go.
     await this.#detach();
     await dispatcher.settled();
     this.#device.close();

@@ -1,22 +1,32 @@
+import { randomBytes } from "node:crypto";
 import { basename, dirname, join, resolve } from "node:path";
 import { errnoOf, LarderError, toLarderError } from "../../../protocol/errors.ts";
 import type { Log } from "../../../protocol/log.ts";
 import { addressOf, checked, libc } from "./libc.ts";
+import { topMounts } from "./mount_table.ts";
 
 const SUBTYPE = "larder";
-const MOUNT_OPTIONS = `fsname=larder,subtype=${SUBTYPE},default_permissions,noatime`;
+const MOUNT_OPTIONS = `subtype=${SUBTYPE},default_permissions,noatime`;
 const AF_UNIX = 1;
 const SOCK_STREAM = 1;
 const MSG_DONTWAIT = 0x40;
 const MSG_CMSG_CLOEXEC = 0x40000000;
 const INSTALL = "install FUSE 3 (the package fuse3 on Debian, Ubuntu, Fedora and Arch)";
 
+/** A mount that the kernel has made. */
+export interface KernelMount {
+  /** The open `/dev/fuse`. */
+  fd: number;
+  /** Takes it out of the directory tree, if it is still there. */
+  detach(): Promise<void>;
+}
+
 /** Checks that `directory` can be mounted on, clears what a crash left there, and returns its real path. */
 export async function prepareMountPoint(directory: string, log: Log): Promise<string> {
   if (Deno.build.os !== "linux") throw new LarderError("ENOTSUP", "mounting needs Linux");
   try {
     const path = await resolveWithoutEntering(resolve(directory));
-    if (await isMounted(path)) {
+    if ((await topMounts()).some((mount) => mount.path === path && mount.type === `fuse.${SUBTYPE}`)) {
       if (await isServed(path)) throw new LarderError("EBUSY", "another Larder process has it mounted");
       await unmount(path);
       log("info", "cleared a mount that a crash left behind", { directory: path });
@@ -30,21 +40,27 @@ export async function prepareMountPoint(directory: string, log: Log): Promise<st
 }
 
 /** Mounts through the set-uid `fusermount3`, which hands back the open `/dev/fuse` over a socket. */
-export async function mountDevice(path: string): Promise<number> {
+export async function mountDevice(path: string): Promise<KernelMount> {
   await checkDevice();
+  // A path doesn't identify a mount: it may be renamed, or be given to another mount while this one is still in use.
+  const source = `larder:${randomBytes(4).toString("hex")}`;
+  const detach = async (): Promise<void> => {
+    const own = (await topMounts()).find((mount) => mount.source === source);
+    if (own) await unmount(own.path);
+  };
   const sockets = new Int32Array(2);
   checked("socketpair", libc().socketpair(AF_UNIX, SOCK_STREAM, 0, sockets));
   try {
-    await fusermount(["-o", MOUNT_OPTIONS, "--", path], { _FUSE_COMMFD: String(sockets[1]) });
-    return receiveDescriptor(sockets[0]);
+    await fusermount(["-o", `fsname=${source},${MOUNT_OPTIONS}`, "--", path], { _FUSE_COMMFD: String(sockets[1]) });
+    return { fd: receiveDescriptor(sockets[0]), detach };
   } finally {
     for (const socket of sockets) libc().close(socket);
   }
 }
 
 /** Takes the mount out of the directory tree at once, even while programs still use it. */
-export async function unmount(path: string): Promise<void> {
-  if (await isMounted(path)) await fusermount(["-u", "-z", "--", path]);
+async function unmount(path: string): Promise<void> {
+  await fusermount(["-u", "-z", "--", path]);
 }
 
 async function fusermount(args: string[], env: Record<string, string> = {}): Promise<void> {
@@ -87,15 +103,6 @@ async function resolveWithoutEntering(path: string): Promise<string> {
   if (target === undefined) return real;
   await Deno.stat(real).catch((error) => errnoOf(error) === "ELOOP" ? Promise.reject(error) : undefined);
   return await resolveWithoutEntering(resolve(dirname(real), target));
-}
-
-async function isMounted(path: string): Promise<boolean> {
-  const escaped = path.replace(
-    /[ \t\n\\]/g,
-    (character) => `\\${character.charCodeAt(0).toString(8).padStart(3, "0")}`,
-  );
-  const mounts = (await Deno.readTextFile("/proc/self/mounts")).split("\n").map((line) => line.split(" "));
-  return mounts.findLast(([, at]) => at === escaped)?.[2] === `fuse.${SUBTYPE}`;
 }
 
 /** Opening a directory always reaches the mount's process, where `stat` might be answered from the kernel's cache. */

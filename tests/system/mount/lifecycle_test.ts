@@ -6,7 +6,7 @@ import { until } from "../../support/expect.ts";
 import { launch, PROJECT, run } from "../../support/process.ts";
 import { Relay } from "../../support/relay.ts";
 import { test } from "../../support/test.ts";
-import { ask, attempt, isMounted, python, sh, startSite, versionSizes, waiting } from "./site.ts";
+import { ask, attempt, isMounted, python, quoted, sh, startSite, versionSizes, waiting } from "./site.ts";
 
 for (const signal of ["SIGINT", "SIGTERM"] as const) {
   test(`${signal} unmounts a busy mount, keeps every closed file and publishes no half-written one`, async () => {
@@ -65,6 +65,34 @@ test("an unmount by force publishes no truncation that came after the close of a
     select.select([mount], [], [])`;
   await python(a, script);
   assert.equal(await Deno.readTextFile(`${site.root}/f`), "whole\n");
+});
+
+test("an unmount by force leaves no dead mount, even if that is busy", async () => {
+  await using site = await startSite();
+  const a = await site.mount("a");
+  using _busy = await Deno.open(a.path);
+  await attempt(Deno.uid() === 0 ? `umount -f ${a.path}` : `kill ${a.process.pid}`);
+  await a.process.exited;
+  assert.equal(await isMounted(a.path), false);
+});
+
+test("it unmounts after a directory above it has been renamed", async () => {
+  await using site = await startSite();
+  const a = await site.mount("above/my files");
+  const moved = site.directory.join("moved/my files");
+  await Deno.rename(site.directory.join("above"), site.directory.join("moved"));
+  assert.equal((await a.process.stop()).code, 0);
+  assert.notEqual((await attempt(`fusermount3 -u ${quoted(moved)}`)).code, 0, "a dead mount was left");
+});
+
+test("stopping a mount that was detached while busy leaves its successor alone", async () => {
+  await using site = await startSite();
+  const old = await site.mount("a");
+  using _busy = await Deno.open(old.path);
+  await sh(`fusermount3 -uz ${old.path}`);
+  const successor = await site.mount("a", ["--cache-dir", site.directory.join("another")]);
+  assert.equal((await old.process.stop()).code, 0);
+  assert.equal(await isMounted(successor.path), true);
 });
 
 test("a mount that a crash left behind is cleared at the next start", async () => {
