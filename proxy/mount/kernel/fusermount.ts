@@ -1,5 +1,6 @@
 import { randomBytes } from "node:crypto";
-import { basename, dirname, join, resolve } from "node:path";
+import { access, constants } from "node:fs/promises";
+import { basename, delimiter, dirname, join, resolve } from "node:path";
 import { errnoOf, LarderError, toLarderError } from "../../../protocol/errors.ts";
 import type { Log } from "../../../protocol/log.ts";
 import { addressOf, checked, libc } from "./libc.ts";
@@ -28,7 +29,7 @@ export async function prepareMountPoint(directory: string, log: Log): Promise<st
     const path = await resolveWithoutEntering(resolve(directory));
     if ((await topMounts()).some((mount) => mount.path === path && mount.type === `fuse.${SUBTYPE}`)) {
       if (await isServed(path)) throw new LarderError("EBUSY", "another Larder process has it mounted");
-      await unmount(path);
+      await unmount(await findFusermount(), path);
       log("info", "cleared a mount that a crash left behind", { directory: path });
     }
     if (!(await Deno.stat(path)).isDirectory) throw new LarderError("ENOTDIR");
@@ -42,16 +43,17 @@ export async function prepareMountPoint(directory: string, log: Log): Promise<st
 /** Mounts through the set-uid `fusermount3`, which hands back the open `/dev/fuse` over a socket. */
 export async function mountDevice(path: string): Promise<KernelMount> {
   await checkDevice();
+  const program = await findFusermount();
   // A path doesn't identify a mount: it may be renamed, or be given to another mount while this one is still in use.
   const source = `larder:${randomBytes(4).toString("hex")}`;
   const detach = async (): Promise<void> => {
     const own = (await topMounts()).find((mount) => mount.source === source);
-    if (own) await unmount(own.path);
+    if (own) await unmount(program, own.path);
   };
   const sockets = new Int32Array(2);
   checked("socketpair", libc().socketpair(AF_UNIX, SOCK_STREAM, 0, sockets));
   try {
-    await fusermount(["-o", `fsname=${source},${MOUNT_OPTIONS}`, "--", path], { _FUSE_COMMFD: String(sockets[1]) });
+    await run(program, ["-o", `fsname=${source},${MOUNT_OPTIONS}`, "--", path], { _FUSE_COMMFD: String(sockets[1]) });
     return { fd: receiveDescriptor(sockets[0]), detach };
   } finally {
     for (const socket of sockets) libc().close(socket);
@@ -59,18 +61,21 @@ export async function mountDevice(path: string): Promise<KernelMount> {
 }
 
 /** Takes the mount out of the directory tree at once, even while programs still use it. */
-async function unmount(path: string): Promise<void> {
-  await fusermount(["-u", "-z", "--", path]);
+async function unmount(program: string, path: string): Promise<void> {
+  await run(program, ["-u", "-z", "--", path]);
 }
 
-async function fusermount(args: string[], env: Record<string, string> = {}): Promise<void> {
-  let output: Deno.CommandOutput;
-  try {
-    output = await new Deno.Command("fusermount3", { args, env, cwd: "/", stdin: "null" }).output();
-  } catch (cause) {
-    if (!(cause instanceof Deno.errors.NotFound)) throw cause;
-    throw new LarderError("ENOTSUP", `fusermount3 was not found; ${INSTALL}`, { cause });
+/** Call it before mounting. PATH may lead into the mount, and starting a program searches it on the serving thread. */
+async function findFusermount(): Promise<string> {
+  for (const directory of (Deno.env.get("PATH") ?? "").split(delimiter).filter(Boolean)) {
+    const program = resolve(directory, "fusermount3");
+    if (await access(program, constants.X_OK).then(() => true, () => false)) return program;
   }
+  throw new LarderError("ENOTSUP", `fusermount3 was not found; ${INSTALL}`);
+}
+
+async function run(program: string, args: string[], env: Record<string, string> = {}): Promise<void> {
+  const output = await new Deno.Command(program, { args, env, cwd: "/", stdin: "null" }).output();
   if (!output.success) {
     throw new LarderError("EIO", new TextDecoder().decode(output.stderr).trim() || "fusermount3 failed");
   }

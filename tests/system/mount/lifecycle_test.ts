@@ -76,6 +76,15 @@ test("an unmount by force leaves no dead mount, even if that is busy", async () 
   assert.equal(await isMounted(a.path), false);
 });
 
+test("it unmounts though PATH leads into the mount", async () => {
+  await using site = await startSite();
+  const env = { PATH: `${site.directory.join("a/bin")}:${Deno.env.get("PATH")}` };
+  const a = await site.mount("a", [], { env });
+  a.process.signal("SIGTERM");
+  await until("it has unmounted", async () => !await isMounted(a.path));
+  assert.equal((await a.process.exited).code, 0);
+});
+
 test("it unmounts after a directory above it has been renamed", async () => {
   await using site = await startSite();
   const a = await site.mount("above/my files");
