@@ -22,7 +22,7 @@ export interface Outcome {
   stderr: string;
 }
 
-/** A real `larder` process, with the permissions that its command gets when installed. Disposal kills it. */
+/** A real `larder` process, with the permissions and heap flags of its command's task. Disposal kills it. */
 export class Process implements AsyncDisposable {
   /** What it has printed so far. */
   stdout = "";
@@ -110,6 +110,6 @@ export async function launch(args: string[], options?: LaunchOptions): Promise<P
 
 function larder(command?: string): string[] {
   const tasks: Record<string, string> = config.tasks;
-  const permissions = /-P=\w+/.exec(tasks[command ?? ""] ?? "")?.[0] ?? "-P";
-  return [Deno.execPath(), "run", "-q", "--no-prompt", permissions, `${PROJECT}cli/main.ts`];
+  const options = (tasks[command ?? ""] ?? tasks.repl).split(" ").filter((word) => word.startsWith("-"));
+  return [Deno.execPath(), "run", "--no-prompt", ...options, `${PROJECT}cli/main.ts`];
 }

@@ -1,5 +1,6 @@
 import assert from "node:assert/strict";
 import { dirname, join } from "node:path";
+import config from "../../deno.json" with { type: "json" };
 import { launch, PROJECT, run } from "../support/process.ts";
 import { scratch } from "../support/scratch.ts";
 import { test } from "../support/test.ts";
@@ -44,6 +45,8 @@ async function doMainJob(home: Scratch, { larder, path }: { larder: string; path
   const options = { cwd, program: [larder], env: { PATH: path, DENO_DIR: home.join("deno-dir") } };
   await using server = await launch(["server"], options);
   await using proxy = await launch(["proxy", "--server", server.url], options);
+  const heapFlags = (words: string) => /--v8-flags=[\w=,-]+/.exec(words)?.[0];
+  assert.equal(heapFlags(Deno.readTextFileSync(`/proc/${proxy.pid}/cmdline`)) ?? "none", heapFlags(config.tasks.proxy));
   Deno.writeTextFileSync(join(cwd, "my notes"), "hello");
   const repl = ["repl", "--proxy", proxy.url];
   assert.match((await run(repl, { ...options, stdin: 'put "my notes" f\ncat f\n' })).stdout, /hello/);
@@ -80,7 +83,8 @@ test("deno install works from a clone, and neither it nor a task changes the clo
   using home = scratch();
   const options = { cwd: await cloneInto(home), env: { DENO_DIR: home.join("deno-dir") } };
   assert.match(await succeed([Deno.execPath(), "task", "start", "-c", "ls"], options), /welcome\.txt/);
-  const [, documented] = /^deno install (.*)$/m.exec(Deno.readTextFileSync(`${PROJECT}docs/operations.md`))!;
+  const manual = Deno.readTextFileSync(`${PROJECT}docs/operations.md`).replace(/\\\n +/g, "");
+  const [, documented] = /^deno install (.*)$/m.exec(manual)!;
   await succeed([Deno.execPath(), "install", "--root", home.path, ...documented.split(" ")], options);
   assert.equal(await succeed(["git", "status", "--porcelain"], options), "");
   await doMainJob(home, { larder: home.join("bin/larder"), path: dirname(Deno.execPath()) });
