@@ -1,4 +1,3 @@
-import { basename, dirname, join, resolve, sep } from "node:path";
 import type { Command } from "commander";
 import { PROXY_PORT } from "../protocol/address.ts";
 import { errnoOf, LarderError } from "../protocol/errors.ts";
@@ -15,6 +14,7 @@ import {
   upstreamFlags,
   upstreamOptionsOf,
 } from "./flags/proxy_flags.ts";
+import { liesWithin } from "./local_paths.ts";
 import { printable } from "./logger.ts";
 import { runService } from "./service.ts";
 
@@ -64,16 +64,6 @@ async function run(directory: string, flags: MountFlags, command: Command): Prom
 
 /** The mount would cover its own cache, and then wait for itself. */
 function refuseCacheInside(directory: string, cacheDir: string): void {
-  const [mountPoint, cache] = [realPathOf(resolve(directory)), realPathOf(resolve(cacheDir))];
-  if (!(cache + sep).startsWith(mountPoint.endsWith(sep) ? mountPoint : mountPoint + sep)) return;
+  if (!liesWithin(cacheDir, directory)) return;
   throw new LarderError("EINVAL", `the cache, ${cacheDir}, lies inside ${directory}; choose another --cache-dir`);
-}
-
-/** Resolves the links in as much of an absolute path as exists. */
-function realPathOf(path: string): string {
-  try {
-    return Deno.realPathSync(path);
-  } catch {
-    return join(realPathOf(dirname(path)), basename(path));
-  }
 }

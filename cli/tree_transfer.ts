@@ -1,12 +1,11 @@
-import { basename, dirname, resolve } from "node:path";
 import { type Command, Option } from "commander";
 import { LarderError } from "../protocol/errors.ts";
-import { isWithin } from "../protocol/paths.ts";
-import { formatSize } from "../protocol/units.ts";
+import { counted, formatSize } from "../protocol/units.ts";
 import type { Store } from "../server/store/store.ts";
 import type { Totals, TransferOptions } from "../server/tree_transfer/transfer.ts";
 import { addFlags, flag } from "./flags/flag.ts";
 import { clusterFlags, clusterOptionsOf, rootFlag, type StoreFlags } from "./flags/store_flags.ts";
+import { liesWithin } from "./local_paths.ts";
 import { printable } from "./logger.ts";
 
 export interface TransferFlags extends StoreFlags {
@@ -65,24 +64,10 @@ function storeOf(flags: TransferFlags, directory: string): StoreFlags {
   const cluster = clusterOptionsOf(flags);
   if (cluster) return cluster;
   if (flags.root === undefined) throw new LarderError("EINVAL", "say which store: --store and --blobs, or --root");
-  const [root, other] = [flags.root, directory].map((path) => realPath(resolve(path)).slice(1));
-  if (isWithin(root, other) || isWithin(other, root)) {
+  if (liesWithin(flags.root, directory) || liesWithin(directory, flags.root)) {
     throw new LarderError("EINVAL", "the directory and --root must not lie one inside the other");
   }
   return { root: flags.root };
-}
-
-/** Resolves the links in as much of an absolute path as exists. */
-function realPath(path: string): string {
-  try {
-    return Deno.realPathSync(path);
-  } catch {
-    return resolve(realPath(dirname(path)), basename(path));
-  }
-}
-
-function counted(count: number, one: string, many = `${one}s`): string {
-  return `${count} ${count === 1 ? one : many}`;
 }
 
 function describe({ files, directories, links, bytes, unchanged, problems }: Totals): string {

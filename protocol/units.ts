@@ -40,3 +40,8 @@ export function formatDuration(ms: number): string {
   }
   return `${shown.count}${shown.unit}`;
 }
+
+/** `1 file`, `2 files`. */
+export function counted(count: number, one: string, many = `${one}s`): string {
+  return `${count} ${count === 1 ? one : many}`;
+}

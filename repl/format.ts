@@ -32,8 +32,3 @@ export function formatPermissions({ kind, permissions }: Stat): string {
   const letters = [..."rwxrwxrwx"].map((letter, at) => permissions & (0o400 >> at) ? letter : "-");
   return { file: "-", directory: "d", symlink: "l" }[kind] + letters.join("");
 }
-
-/** `1 file`, `2 files`. */
-export function counted(count: number, one: string, many = `${one}s`): string {
-  return `${count} ${count === 1 ? one : many}`;
-}

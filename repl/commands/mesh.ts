@@ -1,11 +1,11 @@
 import type { Hit } from "../../protocol/client_methods.ts";
 import { LarderError } from "../../protocol/errors.ts";
 import { normalisePath } from "../../protocol/paths.ts";
-import { formatSize } from "../../protocol/units.ts";
+import { counted, formatSize } from "../../protocol/units.ts";
 import { cancellable } from "../cancelling.ts";
 import type { Command, CommandGroup } from "../command.ts";
 import { quote } from "../escaping.ts";
-import { counted, formatTime, table } from "../format.ts";
+import { formatTime, table } from "../format.ts";
 import { AdvisedError } from "../output.ts";
 import { staleWarnings } from "../publishing.ts";
 import { expandHome, locally, saveFile } from "../transfer/local_files.ts";

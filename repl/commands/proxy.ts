@@ -1,11 +1,11 @@
 import { pagesOf } from "../../client/link.ts";
 import type { CacheEntry, Hit, ProxyStats } from "../../protocol/client_methods.ts";
 import { mode as modes, type Ttr } from "../../protocol/schemas.ts";
-import { formatDuration, formatSize, parseDuration } from "../../protocol/units.ts";
+import { counted, formatDuration, formatSize, parseDuration } from "../../protocol/units.ts";
 import { collect } from "../cancelling.ts";
 import type { Command, CommandGroup } from "../command.ts";
 import { quote } from "../escaping.ts";
-import { counted, table } from "../format.ts";
+import { table } from "../format.ts";
 
 const cache: Command = {
   name: "cache",
