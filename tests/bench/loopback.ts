@@ -10,11 +10,18 @@ import { receiveBareStream } from "./bare_stream.ts";
 import { formatTime, median, memoryOf, printTable, timed, verdict } from "./report.ts";
 import { plantFile, Site } from "./site.ts";
 
-const ROUNDS = 3;
+const RATE_ROUNDS = 5;
+const OPEN_ROUNDS = 7;
 
 /** Speed and memory with no link in the way, each beside its peer from the same run. */
 export async function benchLoopback() {
-  const rows = [await coldRate(), ...await throughTwoProxies(), ...await manyFiles(), ...await hugeFile()];
+  const rows = [
+    await coldRate("growing"),
+    await coldRate("full"),
+    ...await throughTwoProxies(),
+    ...await manyFiles(),
+    ...await hugeFile(),
+  ];
   printTable("Plain loopback", ["Work", "Measured", "Target", ""], rows);
 }
 
@@ -30,24 +37,43 @@ async function bring(client: RpcClient, path: string, size: number) {
   return open;
 }
 
-async function coldRate() {
+/**
+ * A growing cache needs memory for new pages, which a virtual machine may first have to get from its host. A full one
+ * reuses the pages of what it evicts. Writing the same bytes to a plain file shows how much of the time that is.
+ */
+async function coldRate(cache: "growing" | "full") {
   const size = 512 * MiB;
   await using site = await Site.start(async (root) => {
-    for (let round = 0; round < ROUNDS; round++) await plantFile(root, `cold-${round}`, size);
+    for (let round = 0; round <= RATE_ROUNDS; round++) await plantFile(root, `cold-${round}`, size);
   });
   await using bare = await launch([], {
     program: [Deno.execPath(), "run", "-A", `${PROJECT}tests/bench/bare_stream.ts`],
   });
-  const { client } = await site.proxy();
-  const [ours, theirs]: number[][] = [[], []];
-  for (let round = 0; round < ROUNDS; round++) {
-    theirs.push(size * 1_000 / await timed(() => receiveBareStream(bare.url, size)));
-    ours.push(size * 1_000 / await timed(() => bring(client, `cold-${round}`, size)));
+  const { client } = await site.proxy({ flags: ["--cache-size", cache === "full" ? "600MiB" : "4GiB"] });
+  await bring(client, "cold-0", size);
+  const times = { ours: [] as number[], stream: [] as number[], file: [] as number[] };
+  for (let round = 1; round <= RATE_ROUNDS; round++) {
     await new Deno.Command("sync").output();
+    times.stream.push(await timed(() => receiveBareStream(bare.url, size)));
+    times.ours.push(await timed(() => bring(client, `cold-${round}`, size)));
+    await new Deno.Command("sync").output();
+    const plain = site.scratch.join(`plain-${cache === "full" ? "" : round}`);
+    times.file.push(await timed(() => overwrite(plain, size)));
   }
-  const share = median(ours) / median(theirs);
-  const measured = `${formatSize(median(ours))}/s against ${formatSize(median(theirs))}/s bare: ${share.toFixed(2)}`;
-  return ["Cold read of 512 MiB, server to proxy", measured, "0.5 of a bare base64 stream", verdict(share >= 0.5)];
+  const [ours, stream, file] = Object.values(times).map((each) => `${formatSize(size * 1_000 / median(each))}/s`);
+  const share = median(times.stream) / median(times.ours);
+  return [
+    `Cold read of 512 MiB, server to proxy, into a ${cache} cache`,
+    `${ours} against ${stream} bare: ${share.toFixed(2)}; a plain file takes ${file}`,
+    "0.5 of a bare base64 stream",
+    verdict(share >= 0.5),
+  ];
+}
+
+async function overwrite(path: string, size: number) {
+  const chunk = randomBytes(256 * KiB);
+  using file = await Deno.create(path);
+  for (let written = 0; written < size;) written += file.writeSync(chunk);
 }
 
 async function throughTwoProxies() {
@@ -129,7 +155,7 @@ async function hugeFile() {
   for (const size of [GiB, 10 * GiB]) {
     await using site = await Site.start((root) => plantFile(root, "huge", size));
     const times = [];
-    for (let round = 0; round < 2 * ROUNDS + 1; round++) {
+    for (let round = 0; round < OPEN_ROUNDS; round++) {
       const { client, process } = await site.proxy({ flags: ["--cache-size", "1MiB"] });
       times.push(await timed(() => client.open("huge")));
       await process.stop();
