@@ -1,3 +1,4 @@
+import { errnoOf } from "../../../protocol/errors.ts";
 import { CLUSTER_LIMITS, LIMITS } from "../../../protocol/limits.ts";
 import type { Retention } from "../store.ts";
 import type { Backend } from "./backend.ts";
@@ -137,12 +138,18 @@ async function deleteGarbage({ database, bucket }: Backend): Promise<boolean> {
       ))
       returning name`
   );
-  const names = rows.map(({ name }) => name);
-  for (let next = 0; next < names.length; next += PARALLEL_DELETES) {
-    await Promise.all(names.slice(next, next + PARALLEL_DELETES).map((name) => bucket.delete(keyOf(name))));
+  const gone: string[] = [];
+  const failures: unknown[] = [];
+  const remove = ({ name }: { name: string }): Promise<unknown> =>
+    bucket.delete(keyOf(name)).then(() => gone.push(name), (error) => failures.push(error));
+  // A refusal may concern one object only, such as one under a legal hold. Only an outage ends the batch.
+  const isOutage = (error: unknown): boolean => errnoOf(error) !== "EIO";
+  for (let next = 0; next < rows.length && !failures.some(isOutage); next += PARALLEL_DELETES) {
+    await Promise.all(rows.slice(next, next + PARALLEL_DELETES).map(remove));
   }
-  if (names.length > 0) await database.run((sql) => sql`delete from larder.garbage where name = any(${names}::text[])`);
-  return names.length === DELETES_IN_BATCH;
+  if (gone.length > 0) await database.run((sql) => sql`delete from larder.garbage where name = any(${gone}::text[])`);
+  if (failures.length > 0) throw failures[0];
+  return rows.length === DELETES_IN_BATCH;
 }
 
 async function dropRecords(sql: Sql): Promise<boolean> {

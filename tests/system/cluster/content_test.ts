@@ -128,6 +128,22 @@ test("a deletion that reaches the bucket late doesn't hit the same bytes stored 
   assert.equal(await text(store, "a"), "twice");
 });
 
+test("an object that the bucket refuses to delete keeps no other from going, and an outage ends the round", async () => {
+  await using cluster = await Cluster.create();
+  await using front = await S3Front.start(cluster.options.s3Endpoint);
+  const store = await cluster.open();
+  const collector = await cluster.connect({ graceMs: 0, patienceMs: 0 }, { s3Endpoint: front.url });
+  for (let index = 0; index < 20; index++) await fails(put(store, "missing/a", `${index}`), "ENOENT");
+  front.outage = refusal(503, "SlowDown");
+  assert.ok((await front.during(() => fails(collectGarbage(collector), "EHOSTUNREACH"))).length < 20);
+  front.outage = undefined;
+  front.faults = [refusal(403, "AccessDenied")];
+  await fails(collectGarbage(collector), "EIO");
+  assert.deepEqual([(await cluster.objects()).length, await cluster.count("garbage")], [1, 1]);
+  await collectGarbage(collector);
+  assert.deepEqual(await cluster.objects(), []);
+});
+
 test("writers, renames and two collectors at once leave every file whole", async () => {
   await using cluster = await Cluster.create();
   const stores = [await cluster.open(KEEP_NOTHING), await cluster.open(KEEP_NOTHING)];
