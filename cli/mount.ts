@@ -25,7 +25,7 @@ export function addMount(program: Command): void {
     program.command("mount").description("run a proxy that is also a file system, on Linux with FUSE")
       .argument("<dir>", "the directory to mount on"),
     upstreamFlags(),
-    cacheFlags({ mode: "push", prefetch: true }),
+    cacheFlags({ cacheDir: "./larder-mount-cache", mode: "push", prefetch: true }),
     meshFlags(),
     listenFlags(PROXY_PORT),
     logFlags(),

@@ -5,6 +5,7 @@ import { decode, encode } from "../../support/data.ts";
 import { until } from "../../support/expect.ts";
 import { launch, PROJECT, run } from "../../support/process.ts";
 import { Relay } from "../../support/relay.ts";
+import { scratch } from "../../support/scratch.ts";
 import { test } from "../../support/test.ts";
 import { ask, attempt, isMounted, python, quoted, sh, startSite, versionSizes, waiting } from "./site.ts";
 
@@ -28,6 +29,20 @@ for (const signal of ["SIGINT", "SIGTERM"] as const) {
     assert.equal(await Deno.readTextFile(`${site.root}/open`), "whole\n");
   });
 }
+
+test("a server, a proxy and a mount run in one folder with their default directories, as in the README", async () => {
+  using home = scratch();
+  const options = { cwd: home.path };
+  Deno.mkdirSync(home.join("files"));
+  await using server = await launch(["server"], options);
+  await using proxy = await launch(["proxy", "--server", server.url], options);
+  await using running = new AsyncDisposableStack();
+  running.adopt(await launch(["mount", "files", "--server", server.url], options), async (mount) => {
+    await mount.stop();
+  });
+  await sh(`echo through the mount > ${quoted(home.join("files/f"))}`);
+  assert.match((await run(["repl", "--proxy", proxy.url, "-c", "cat f"])).stdout, /through the mount/);
+});
 
 test("fusermount3 -u ends the process, after it has published what a mapping wrote last", async () => {
   await using site = await startSite();
