@@ -1,5 +1,6 @@
 import type { Clock } from "../../protocol/clock.ts";
 import { DirectoryStore } from "../../server/store/directory/directory_store.ts";
+import { gate } from "../server/service_rig.ts";
 import { until } from "../support/expect.ts";
 import type { Rig } from "../support/rig.ts";
 import type { RpcClient } from "../support/rpc_client.ts";
@@ -33,34 +34,31 @@ export class MovableClock implements Clock {
 
 /** Holds back the answer to the next call of one of the store's methods, after the store has been read. */
 export function holdAnswer(method: "open" | "lookup" | "list", path: string) {
-  const store = DirectoryStore.prototype as unknown as Record<string, (...args: unknown[]) => Promise<unknown>>;
-  const original = store[method];
-  const [read, released] = [Promise.withResolvers<void>(), Promise.withResolvers<void>()];
-  store[method] = async function (...args) {
-    const answer = await original.apply(this, args);
-    if (args[0] !== path) return answer;
-    store[method] = original;
-    read.resolve();
-    await released.promise;
-    return answer;
-  };
-  return { read: read.promise, release: () => released.resolve() };
+  const { reached, open } = gateInStore(method, path, "after");
+  return { read: reached, release: open };
 }
 
 /** Holds back the next call of one of the store's methods, before it changes anything. */
 export function holdCall(method: "create" | "unlink" | "restore", path: string) {
+  const { reached, open } = gateInStore(method, path, "before");
+  return { reached, release: open };
+}
+
+function gateInStore(method: string, path: string, place: "before" | "after") {
   const store = DirectoryStore.prototype as unknown as Record<string, (...args: unknown[]) => Promise<unknown>>;
   const original = store[method];
-  const [reached, released] = [Promise.withResolvers<void>(), Promise.withResolvers<void>()];
-  store[method] = async function (...args) {
-    if (args[0] === path) {
-      store[method] = original;
-      reached.resolve();
-      await released.promise;
-    }
-    return await original.apply(this, args);
+  const held = gate();
+  const pass = () => {
+    store[method] = original;
+    return held.pass();
   };
-  return { reached: reached.promise, release: () => released.resolve() };
+  store[method] = async function (...args) {
+    if (args[0] === path && place === "before") await pass();
+    const answer = await original.apply(this, args);
+    if (args[0] === path && place === "after") await pass();
+    return answer;
+  };
+  return held;
 }
 
 /** One of the server's metrics, named without `larder_server_`. One that has never counted is 0. */
